@@ -6,7 +6,7 @@ An event time is drawn by inversion. If E is a unit exponential variable, the fi
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from survform.data.values import read_column, to_numbers
 from survform.errors import DataError, OptionError, check_count, listing, warn
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of, variance_root
+from survform.numerics.segments import Segments
 from survform.prediction.later import read_row_times
 
 
@@ -84,16 +85,24 @@ def simulate(
     random = generators(seed, 1)[0]
     hazard = random.standard_exponential((len(rows), n_sim))
     source = random.integers(len(fits), size=hazard.shape)
-    time, event = np.empty(hazard.shape), np.empty(hazard.shape, bool)
+    time = np.empty(hazard.shape)
+    status = np.empty(hazard.shape, int)
     for number, (each, its_rows) in enumerate(zip(fits, each_rows, strict=True)):
-        forecast = each._forecast(each._profiles_of(its_rows), False).placed("midpoint")
-        draw = _from_smooth if forecast.smooth else _from_steps
-        for block in blocks_of(len(rows), forecast.width + 8 * n_sim):
+        forecast: Any = each._forecast(each._profiles_of(its_rows), False)
+        width = 0 if has_states(fit) else forecast.width
+        for block in blocks_of(len(rows), width + 8 * n_sim):
             chosen = source[block] == number
-            times, events = draw(forecast[block], hazard[block])
-            time[block][chosen], event[block][chosen] = times[chosen], events[chosen]
+            if has_states(fit):
+                uniform = random.random(chosen.shape)
+                times, events = forecast[block].first_moves(hazard[block], uniform)
+            elif forecast.smooth:
+                times, events = _from_smooth(forecast[block], hazard[block])
+            else:
+                times, events = _from_steps(forecast[block].placed("midpoint"), hazard[block])
+            time[block][chosen] = times[chosen]
+            status[block][chosen] = events[chosen]
 
-    status = (event & (time <= stop)).astype(int)
+    status = np.where(time <= stop, status, 0)
     time = np.minimum(time, stop)
     time[rows.missing] = np.nan
     if np.isnan(time).any():
@@ -107,13 +116,15 @@ def _check_has_survival(fit: Regression) -> None:
     if fit._traits.cause is not None:
         raise OptionError(
             "A Fine-Gray model does not say when the other causes happen, so it cannot simulate. "
-            "Fit coxph to each cause, simulate from each, and take the earliest time."
+            "Use coxph with a factor of the causes as the status."
         )
     if has_states(fit):
-        raise OptionError(
-            "A multi-state model has no one survival curve to simulate from. For competing risks, "
-            "fit coxph to each cause, simulate from each, and take the earliest time."
-        )
+        if len(fit.transitions) > 1:
+            raise OptionError(
+                "This model has moves out of several states, so a patient has no one event time "
+                "to simulate. Fit the time to the first event, with a factor of its causes."
+            )
+        return
     if "survival" not in fit._prediction_kinds:
         raise OptionError(
             f"A {fit.model.verb} fit predicts no survival curve to simulate from. Use coxph or "
@@ -135,16 +146,29 @@ def _from_steps(forecast: Forecast, hazard: Array) -> tuple[Array, Array]:
     """
     table = forecast.table
     table.check_kept(None)
-    last = table.groups.stops[forecast.strata, None] - 1
-    low = np.broadcast_to(table.groups.starts[forecast.strata, None], hazard.shape)
-    high = np.broadcast_to(last, hazard.shape)
-    while (low < high).any():
-        middle = (low + high) // 2
-        short = (-forecast.log_survival(middle) < hazard) & (low < high)
-        low, high = np.where(short, middle + 1, low), np.where(short, high, middle)
-    log_survival = forecast.log_survival(high)
-    time = table.time[high]
+
+    def falls_short(step: Array) -> Array:
+        return -forecast.log_survival(step) < hazard
+
+    step = first_reaching(table.groups, forecast.strata, hazard.shape[1], falls_short)
+    log_survival = forecast.log_survival(step)
+    time = table.time[step]
     if forecast.time_scale is not None:
         time = time / forecast.time_scale[:, None]
     outlived = -log_survival < hazard
     return np.where(outlived, forecast.ends[:, None], time), -log_survival >= hazard
+
+
+def first_reaching(
+    steps: Segments, strata: Array, draws: int, falls_short: Callable[[Array], Array]
+) -> Array:
+    """(r, draws): the first of a stratum's `steps` that no longer `falls_short`, or its last."""
+    shape = len(strata), draws
+    low = np.broadcast_to(steps.starts[strata, None], shape)
+    high = np.broadcast_to(steps.stops[strata, None] - 1, shape)
+    while (low < high).any():
+        middle = (low + high) // 2
+        short = falls_short(middle) & (low < high)
+        low = np.where(short, middle + 1, low)
+        high = np.where(short, high, middle)
+    return high

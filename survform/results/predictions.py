@@ -139,13 +139,17 @@ class PredictingResults(WaldResults, WithWeightPlot):
             )
         if given_start is None:
             return self._on_grid(rows, kind, grid, alpha, **options)
-        start = options["start_time"] = read_row_times(self, rows, given_start, "start_time")
+        start = options["start_time"] = self._read_starts(rows, given_start)
         if grid is None and not len(rows):
             return Prediction(*[np.empty(0)] * 4)  # type: ignore[arg-type]
         prediction = self._on_grid(rows, kind, grid, alpha, **options)
         for values in prediction.arrays.values():
             values[np.isnan(start)] = np.nan
         return prediction
+
+    def _read_starts(self, rows: Rows, given: Any) -> Array:
+        """(r,): the `start_time` of a prediction, in the form that `_predict` takes."""
+        return read_row_times(self, rows, given, "start_time")
 
     def _on_grid(
         self, rows: Rows, kind: str, grid: pd.Index | None, alpha: float | None, **options: Any
@@ -332,6 +336,8 @@ class PredictingResults(WaldResults, WithWeightPlot):
         model are censored at infinity, unless `censor` is given. An interval-censored fit puts
         events at the midpoints of their intervals. A pooled fit takes each draw from one of the
         imputations, at random.
+
+        For a Cox model of competing risks, `status` is the position of the cause in `states`.
 
         Examples
         --------

@@ -74,3 +74,13 @@ def test_a_prediction_from_given_parameters_is_the_weibull_formula():
 def test_bad_requests_are_refused(call, message):
     with pytest.raises(sf.OptionError, match=message):
         call(fitted("weibull"))
+
+
+@pytest.mark.parametrize("right", ["age + sex", "age + strata(sex)"])
+def test_competing_causes_are_drawn_with_their_cumulative_incidences(right):
+    fit = sf.coxph(f"Surv(ceiling(etime / 24), factor(cause)) ~ {right}", sf.datasets.load("mgus2"))
+    new = {"age": [55, 80], "sex": ["F", "M"]}
+    draws = fit.simulate(new, n_sim=40_000, censor=6, seed=1)
+    shares = draws.groupby(level=0)["status"].value_counts(normalize=True).unstack()
+    want = np.hstack([fit.predict(new, "probability", 6, state=state) for state in fit.states])
+    np.testing.assert_allclose(shares, want, atol=0.01)  # four Monte Carlo standard errors

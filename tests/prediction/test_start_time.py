@@ -200,3 +200,13 @@ def test_an_additive_models_running_maximum_at_many_starts_is_that_of_whole_curv
     new = pd.DataFrame({"x": rng.normal(size=40) * 30, "s": rng.uniform(0, 2, 40)})
     want = fit.predict(new.head(8), "cumhaz", 2.5, start_time="s")  # so few are done whole
     close(fit.predict(new, "cumhaz", 2.5, start_time="s").head(8), want)
+
+
+def test_a_row_with_its_own_start_has_survived_the_moves_at_that_time():
+    """(F(t) - F(s)) / S(s), where F(s) and S(s) include the events at s."""
+    fit = sf.coxph("Surv(etime, factor(cause)) ~ age", sf.datasets.load("mgus2"))
+    new = {"age": [70], "lived": [1]}
+    dead = fit.predict(new, "probability", [1, 60], state="2").iloc[0]
+    alive = fit.predict(new, "probability", 1, state=fit.states[0]).iloc[0, 0]
+    got = fit.predict(new, "probability", [1, 60], state="2", start_time="lived")
+    close(got.iloc[0], [0, (dead[60] - dead[1]) / alive])

@@ -212,6 +212,15 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
             model.frame, model._histories, model._state_pairs, parts, self._baseline_method
         )
 
+    def _read_starts(self, rows: Rows, given: Any) -> Array:
+        """Paths count the events at their start, as R's do from a single `start.time`. A row that
+        has its own time has survived past it, so its path begins an instant later."""
+        start = super()._read_starts(rows, given)
+        if not isinstance(given, str) and np.ndim(given) == 0:
+            return start
+        ends = self._baselines.timeline.ends[Profiles.of(rows).strata]
+        return np.where(start < ends, np.nextafter(start, np.inf), start)
+
     def _forecast_from(self, rows: Profiles, start: Array, **options: Any) -> CovariatePaths:
         """The paths from each row's own `start`. One that is NaN is for the caller to blank."""
         ends = self._baselines.timeline.ends[rows.strata]

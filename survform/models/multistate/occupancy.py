@@ -44,6 +44,7 @@ from survform.models.multistate.sweep import Sweep
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of, group_sums, squares, variance_root
 from survform.numerics.segments import Segments
+from survform.prediction.simulate import first_reaching
 from survform.risksets import RiskSets
 
 _SWEPT = 100
@@ -285,6 +286,32 @@ class CovariatePaths(StateForecast):
         by_step = np.stack([group_sums(self._step, size, ones, slope) for slope in slopes], axis=1)
         by_row = np.stack([self.curves.reduce(np.add, slope) for slope in slopes])
         return self._from_margins(by_step, by_row)
+
+    # Random draws
+
+    def first_moves(self, hazard: Array, uniform: Array) -> tuple[Array, Array]:
+        """(r, k) times and states of the first move, if all transitions leave the first state.
+
+        The move comes at the first step at which the transitions' cumulative hazards add up to
+        `hazard`. There `uniform` picks a transition, in proportion to its increment. A curve that
+        falls short gives its end, and state 0.
+        """
+        base = self.baselines
+        curves = base.timeline.curves
+        eta = self._linear_predictors()
+        centre = np.median(eta, axis=0)  # so that neither factor of a hazard overflows
+        risk = np.exp(eta - centre)[:, None]
+        with np.errstate(divide="ignore"):
+            increments = np.exp(np.log(base.hazard) + centre - base.level)
+        running = curves.cumsum(increments)
+
+        def falls_short(step: Array) -> Array:
+            return (risk * running[step]).sum(axis=2) < hazard
+
+        step = first_reaching(curves, self.stratum, hazard.shape[1], falls_short)
+        shares = np.cumsum(risk * increments[step], axis=2)
+        transition = (shares < uniform[..., None] * shares[..., -1:]).sum(axis=2)
+        return base.timeline.time[step], np.where(falls_short(step), 0, base.pairs[transition, 1])
 
     # Batches of rows from one stratum
 

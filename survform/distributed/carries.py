@@ -24,6 +24,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from dask.sizeof import sizeof
 
 from survform.distributed.partitions import Table, stack
 from survform.models.cox.likelihood.engine import PartialLikelihood
@@ -316,6 +317,12 @@ class RowTerms:
         x = self.table["x"]
         products = x.T @ (self.expected[:, None] * x - self.spread)
         return np.asarray((products + products.T) / 2)
+
+
+@sizeof.register(RowTerms)
+def _size_of_terms(terms: RowTerms) -> int:
+    """The bytes that they add to their shard's, by which Dask manages a worker's memory."""
+    return int(terms.spread.nbytes + terms.residuals.nbytes)
 
 
 def row_terms(

@@ -32,6 +32,7 @@ class DaskLikelihood:
         # With delayed entry a row may have a copy in another shard, and their scores must be added.
         self._shared_units = frame.shares_units or frame.form.entry is not None
         self._design = frame.scheme
+        self._risks: tuple[Array, carries.CellTotals] | None = None
         self._homes = len(frame.parts)
         parts = frame.parts
         numbers = range(len(parts))
@@ -46,7 +47,11 @@ class DaskLikelihood:
 
     def carried(self, beta: Array) -> dict[str, list[Any]]:
         """The keywords that give each shard its place, and the risk carried to it."""
-        totals = self.shards.map(carries.risks, beta, place=self.places).reduce("Risk sets")
+        # The diagnostics all ask for it at the estimates, so the last one is remembered.
+        if self._risks is None or not np.array_equal(self._risks[0], beta):
+            risks = self.shards.map(carries.risks, beta, place=self.places)
+            self._risks = beta.copy(), risks.reduce("Risk sets")
+        totals = self._risks[1]
         by_shard = [
             (totals.log[:, place.cell], totals.mean[:, place.cell]) for place in self.places
         ]

@@ -75,18 +75,15 @@ class Partitions(DaskMethodsMixin):
         """``function(part, *shared)`` of each part that is not None.
 
         Each keyword is a sequence or other `Partitions`, of which a part gets its own element.
+        Successive maps make one task, so that a worker never stores what passes between them.
         """
         beside = {name: v for name, v in each.items() if isinstance(v, Partitions)}
-        tasks = [
-            (
-                _Job(
-                    function, shared, {n: v[k] for n, v in each.items() if n not in beside}, beside
-                ),
-                key,
-                *(other.keys[k] for other in beside.values()),
-            )
-            for k, key in enumerate(self.keys)
-        ]
+        tasks = []
+        for k, key in enumerate(self.keys):
+            keywords = {name: v[k] for name, v in each.items() if name not in beside}
+            earlier, inputs = _pending(self.graph[key]) or (None, [key])
+            job = _Job(function, shared, keywords, list(beside), earlier)
+            tasks.append((job, *inputs, *(other.keys[k] for other in beside.values())))
         return self._then(function.__name__, tasks, *beside.values())
 
     def merged(self, merge: Callable[[Any, Any], Any] = operator.add) -> Partitions:
@@ -248,28 +245,36 @@ def add(first: Any, second: Any) -> Any:
     return None if first is None else first + second
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class _Job:
     """One task of `Partitions.map`. As an object, it hides its arguments from Dask's parser.
 
     `shared` are the positional arguments, `keywords` are this partition's, and `beside` names the
-    keywords whose values come from other partitions.
+    keywords whose values come from other partitions. An `earlier` job makes the part.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], shared: Any, keywords: dict[str, Any], beside: Any
-    ) -> None:
-        self.function = function
-        self.shared = shared
-        self.keywords = keywords
-        self.names = list(beside)
+    function: Callable[..., Any]
+    shared: tuple[Any, ...]
+    keywords: dict[str, Any]
+    beside: list[str]
+    earlier: _Job | None
 
-    def __call__(self, part: Any, *others: Any) -> Any:
+    def __call__(self, *inputs: Any) -> Any:
+        count = len(inputs) - len(self.beside)
+        part = inputs[0] if self.earlier is None else self.earlier(*inputs[:count])
         if part is None:
             return None
-        keywords = self.keywords | dict(zip(self.names, others, strict=True))
+        keywords = self.keywords | dict(zip(self.beside, inputs[count:], strict=True))
         # Workers stay silent: the driver judges what comes back, and gives the warnings.
         with np.errstate(all="ignore"), held_warnings():
             return self.function(part, *self.shared, **keywords)
+
+
+def _pending(task: Any) -> tuple[_Job, list[Any]] | None:
+    """The job and the inputs of a task that `Partitions.map` made; None for any other."""
+    if isinstance(task, tuple) and task and isinstance(task[0], _Job):
+        return task[0], list(task[1:])
+    return None
 
 
 def _no_rows(table: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:

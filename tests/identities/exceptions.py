@@ -27,7 +27,9 @@ DESIGNS = "survey product propensity"
 WEIGHTED = "numbers counts censoring " + DESIGNS
 # The models that take weights which change with time.
 IN_TIME = "cox cox_breslow cox_strata cox_cluster cox_tvc pooled discretereg rmstreg kaplan_meier "
-IN_TIME += "pooled_logistic aalen_johansen cuminc log_rank"
+IN_TIME += "pooled_logistic aalen_johansen cuminc log_rank "
+CHANGING = "changing_treatment changing_treatment_curves"
+IN_TIME += CHANGING
 NOT_IN_TIME = " ".join(name for name in MODELS if name not in IN_TIME.split())
 OF_CURVES = "start_time curves restricted_mean bands compare adjusted_curves "
 OF_RISKS = "brier assess uno integrated landmark "
@@ -37,6 +39,8 @@ OF_ERRORS = "std_errors wald_test influence variable_tests anova regression_tabl
 # The error's message must match the reason. The first rule that covers a cell holds.
 REFUSALS = [
     Rule("no argument weights=", "cch", WEIGHTED),
+    Rule("For a column w of sampling weights", CHANGING, "numbers"),
+    Rule("sf.Counts cannot be multiplied", CHANGING, "counts"),
     Rule("weight its rows twice", "doubly_robust", "product propensity censoring"),
     Rule("weight its rows twice", "doubly_robust_causes", "product propensity"),
     Rule("weighed against the sum of the weights", "cox_ridge lasso", "censoring"),
@@ -50,6 +54,9 @@ REFUSALS = [
     Rule("no variance that accounts for", "turnbull net_survival", DESIGNS),
     Rule("no standard errors", "lasso", DESIGNS, "curves"),
     Rule("followed from time 0", "cox_entry", tools="brier assess uno integrated"),
+    Rule("further rows after start_time", "changing_treatment", tools="landmark"),
+    Rule("followed from time 0", "changing_treatment", tools=OF_RISKS),
+    Rule("Subjects have several rows", "changing_treatment", tools="adjusted_curves"),
     Rule("models the mean number of events", "recreg", tools=OF_CURVES),
     Rule("predicts survival or incidence", "recreg", tools=OF_RISKS),
     Rule("no all-cause survival", "crr", tools="start_time"),
@@ -216,6 +223,7 @@ EXCEPTIONS = [
         "derivative",
         Rule("The weights that average the increments over time are held fixed.", "aareg"),
     ),
+    ("derivative", Rule("Estimated weights cannot be multiplied by an array.", CHANGING)),
     ("derivative", Rule("Pseudo-values are held fixed, as in the usual sandwich.", "rmstreg")),
     (
         "derivative",

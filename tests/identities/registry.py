@@ -56,6 +56,19 @@ def doubly_robust(formula, data, **options):
     return fit.adjusted_curves("arm", propensity="arm ~ x + region")
 
 
+def marginal_structural(formula, data, function, visits, weights=None, **options):
+    """Rows cut at the `visits`, at each of which a drug is given or not, by a fixed rule."""
+    spells = pd.DataFrame({"visit": np.arange(len(visits)), "start": visits})
+    spells["stop"] = [*visits[1:], np.inf]
+    rows = data.merge(spells, how="cross").query("start < t")
+    rows["d"] *= rows["t"] <= rows["stop"]
+    rows["t"] = np.minimum(rows["t"], rows["stop"])
+    rows["drug"] = (rows["site"] + rows["visit"] ** 2) % 3 + rows["age"] / 15 > 5.4
+    varying = sf.Propensity("drug ~ x + age", varying=True)
+    weights = varying if weights is None else weights * varying
+    return function(formula, rows, id="id", weights=weights, **options)
+
+
 def excess_hazard(formula, data, **options):
     """The population's hazard is in the data's own unit of time, and the same for split rows."""
     rate = f"{0.02 / options.pop('unit')} * (1 + site %% 2)"
@@ -66,6 +79,8 @@ F = "{y} ~ x + arm"
 INTERVALS = "Surv(low, high, type='interval2')"
 CAUSES = "Surv(t, factor(cause))"
 RECURRENT = "Surv(entry, t, cause == 1)"
+SPELLS = "Surv(start, t, d)"
+VISITS = {"visits": [0, 2, 4, 6]}
 DEATHS = {"id": "id", "terminal": "cause == 2"}
 MODELS = {
     "cox": Model(sf.coxph, splits=True),
@@ -114,6 +129,12 @@ MODELS = {
     "recreg": Model(sf.recreg, RECURRENT + " ~ x + arm", DEATHS),
     "doubly_robust": Model(doubly_robust, gives="curves"),
     "doubly_robust_causes": Model(doubly_robust, CAUSES + " ~ x + arm", gives="curves"),
+    "changing_treatment": Model(
+        marginal_structural, SPELLS + " ~ x + arm", {"function": sf.coxph}, in_time=VISITS
+    ),
+    "changing_treatment_curves": Model(
+        marginal_structural, SPELLS + " ~ arm", {"function": sf.survfit}, "curves", in_time=VISITS
+    ),
     "log_rank": Model(sf.survdiff, "{y} ~ arm", gives="test"),
 }
 

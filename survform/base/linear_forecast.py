@@ -190,6 +190,15 @@ class LinearForecast(Forecast):
                 "start_time=, use predict(), or fit again."
             )
         low, high, which = distinct_spans(first, positions)
+        cov = self.fit._covariance_between(low, high)
+        if cov is None:
+            cov = self._covariance_of_each_span(low, high)
+        w = self.basis_weights
+        variance = np.column_stack([np.einsum("ri,rij,rj->r", w, cov[each], w) for each in which.T])
+        return np.where(np.isfinite(self.variance(positions)), np.maximum(variance, 0.0), np.nan)
+
+    def _covariance_of_each_span(self, low: Array, high: Array) -> Array:
+        """(k, q, q): that of B(high) - B(low), from a pass over the fitted rows for each pair."""
         m, q = self.baseline.value.shape
         cov = np.empty((len(low), q, q))
         for block in blocks_of(len(low), q * self.size):
@@ -198,9 +207,7 @@ class LinearForecast(Forecast):
             left, right = self.covariance(np.kron(np.eye(q), change))
             shape = len(left), q, change.shape[1]
             cov[block] = np.einsum("nik,njk->kij", left.reshape(shape), right.reshape(shape))
-        w = self.basis_weights
-        variance = np.column_stack([np.einsum("ri,rij,rj->r", w, cov[each], w) for each in which.T])
-        return np.where(np.isfinite(self.variance(positions)), variance, np.nan)
+        return cov
 
     def gradient(self, sums: LinearFunctional) -> Array:
         return np.vstack(

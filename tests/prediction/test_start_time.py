@@ -210,3 +210,37 @@ def test_a_row_with_its_own_start_has_survived_the_moves_at_that_time():
     alive = fit.predict(new, "probability", 1, state=fit.states[0]).iloc[0, 0]
     got = fit.predict(new, "probability", [1, 60], state="2", start_time="lived")
     close(got.iloc[0], [0, (dead[60] - dead[1]) / alive])
+
+
+@pytest.mark.filterwarnings("ignore::survform.SurvformWarning")
+@pytest.mark.parametrize(
+    "design",
+    [
+        {},
+        {"cluster": "ward"},
+        {"weights": sf.Counts("copies")},
+        {"weights": sf.Survey("copies", psu="ward")},
+        {"weights": sf.Propensity("I(sex == 2) ~ age")},
+    ],
+    ids=["rows", "clusters", "counts", "survey", "propensity"],
+)
+@pytest.mark.parametrize(
+    ("model", "right", "options"),
+    [
+        (sf.coxph, "age + strata(sex)", {"variance": "robust"}),
+        (sf.addreg, "age + sex", {}),
+        (sf.aareg, "age + sex", {}),
+    ],
+)
+def test_many_starts_have_the_standard_errors_of_each_alone(model, right, options, design):
+    """A row alone takes the direct sum of each patient's squared influence."""
+    lung = sf.datasets.load("lung").assign(ward=lambda d: d.index % 23)
+    lung["copies"] = 1 + lung.index % 3
+    lung["month"] = np.ceil(lung["time"] / 15)
+    lung["entry"] = lung["month"] // 3 * (lung.index % 2)
+    fit = model(f"Surv(entry, month, status) ~ {right}", lung, **design)
+    new = lung.head(60).assign(lived=np.arange(60) / 2)
+    asked = {"kind": "survival", "times": [20, 35], "start_time": "lived", **options}
+    together = fit.get_prediction(new, **asked).loc[new.index[::13]]
+    alone = pd.concat(fit.get_prediction(new.loc[[k]], **asked) for k in new.index[::13])
+    close(together["std_err"], alone["std_err"])

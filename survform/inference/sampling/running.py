@@ -72,7 +72,7 @@ def _squares(
         of_pieces = weights[panel.rows, None]
         jumps = np.where(ends_row[:, None], of_pieces * jump[panel.rows], 0.0)
         changes = _changes(panel, units[panel.rows], of_pieces * panel.by_piece, jumps, running)
-        gained = _gain(*changes, levels, strata, running)
+        gained = gain_in_squares(*changes, levels, strata, running)
         rises[panel.slots] += gained - strata.lag(gained, 0.0)
     return sets.strata.cumsum(rises)
 
@@ -94,7 +94,7 @@ def _changes(
     return unit[order], slot[order], np.vstack([entering, leaving])[order]
 
 
-def _gain(
+def gain_in_squares(
     unit: Array, slot: Array, change: Array, levels: Array, strata: Segments, running: Array
 ) -> Array:
     """(m, k, k): how much the sum of U U' has risen in a panel. `levels` is brought up to date."""

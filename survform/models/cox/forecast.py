@@ -25,6 +25,7 @@ from scipy.linalg import block_diag
 from survform.base.forecast import Condensed, Forecast, LinearFunctional, distinct_spans
 from survform.base.linear_forecast import LinearBaseline, joint_variance
 from survform.errors import DataError
+from survform.inference.sampling.spans import RunningSums, has_many_starts
 from survform.models.cox.baseline import Baseline, Increments
 from survform.numerics import Array
 from survform.numerics.chebyshev import NODES
@@ -89,6 +90,11 @@ class ProportionalHazards:
     @cached_property
     def _running(self) -> dict[str, Array]:
         return {}
+
+    @cached_property
+    def robust_sums(self) -> list[RunningSums]:
+        """The baseline's robust errors, once a block of rows has worked them out for the rest."""
+        return []
 
     def summed(self, name: str, positions: Array) -> Array:
         """The sum of one of the `increments`, or of `hazard_means`, up to rows of the table."""
@@ -256,6 +262,10 @@ class CoxForecast(Forecast):
         totals = self.fit._curve_sampling.totals
         after, wanted, back = distinct_spans(first, positions)
         on_beta = totals(self.fit._row_influence)
+        quick = self._from_running_sums(after, wanted) if has_many_starts(after, wanted) else None
+        if quick is not None:
+            variance, with_beta = quick
+            return np.maximum(variance[back, 0, 0], 0.0), with_beta[back, 0], gram(on_beta)
         noise = np.empty(len(wanted))
         cross = np.empty((len(wanted), len(self.hazards.beta)))
         for k in blocks_of(len(wanted), self.size):
@@ -264,6 +274,38 @@ class CoxForecast(Forecast):
             noise[k] = squares(influence.T)
             cross[k] = influence.T @ on_beta
         return noise[back], cross[back], gram(on_beta)
+
+    def _from_running_sums(self, after: Array, through: Array) -> tuple[Array, Array] | None:
+        """`RunningSums.between` these positions; None if a row's risk changes with time."""
+        hazards, model = self.hazards, self.fit.model
+        if model._time_effects is not None or model.frame.paths is not None:
+            return None
+        if not hazards.robust_sums:
+            hazards.robust_sums.append(self._running_sums())
+        rows, groups = hazards.baseline.rows, self.table.groups
+
+        def slot_in_force(positions: Array) -> Array:
+            slot = np.searchsorted(rows, positions, "right") - 1
+            in_stratum = groups.ids[rows[slot]] == groups.ids[positions]
+            return np.where(in_stratum, slot, -1)
+
+        return hazards.robust_sums[0].between(slot_in_force(after), slot_in_force(through))
+
+    def _running_sums(self) -> RunningSums:
+        """A row lowers the increments at which it is at risk, and its event raises one."""
+        fit = self.fit
+        engine = fit._likelihood.with_rule(self.hazards.method == "efron")
+        fitted = engine.hazards_at(self.hazards.beta)
+        # As in `baseline_influence`, a unit of risk takes B_0 / (A_0 S) from an increment's log.
+        rates = self.hazards.increments.hazard * fitted.variance_factors[0]
+        rates = (rates / (fitted.hazard_factors[0] * fitted.total))[:, None]
+        risk = fitted.risk[:, None]
+        # A row's jump is its influence on the whole baseline, apart from that of being at risk.
+        whole = self._baseline_influence(fit, np.ones(rates.shape))
+        jumps = whole + risk * engine.sets.accumulate(rates)
+        return RunningSums(
+            engine.sets, fit._curve_sampling, jumps, risk, rates[:, None], fit._row_influence
+        )
 
     def _increments_between(self, after: Array, through: Array) -> Array:
         """(m, k): which increments lie `after` some positions, up to others of the same stratum."""

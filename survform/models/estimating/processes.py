@@ -16,6 +16,7 @@ import numpy as np
 from survform.base.linear_forecast import LinearBaseline, joint_variance
 from survform.errors import FormulaError
 from survform.formula.frame import ModelFrame
+from survform.inference.sampling.spans import RunningSums
 from survform.inference.sampling.variance import Sampling
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of, group_sums
@@ -147,6 +148,34 @@ class BaselineExpansion:
             return direct
         return direct + self.on_beta @ (
             self.slope.T @ full[:, 0] + np.tensordot(self.multiplier, full[:, 1:], 1)
+        )
+
+    def running_sums(self, sampling: Sampling) -> RunningSums:
+        """The same errors, in the form that `covariance_between` needs."""
+        weights = self.weights[:, None]
+        jumps = np.zeros((len(weights), self.jumps.shape[1]))
+        jumps[self.sets.event_rows] = self.jumps
+        held = weights * self.basis_weights
+        return RunningSums(self.sets, sampling, weights * jumps, held, self.rates, self.on_beta)
+
+    def covariance_between(self, sums: RunningSums, after: Array, through: Array) -> Array | None:
+        """The covariance of what `value` gains between pairs of rows of the table, if `sums` can
+        give it."""
+        slots = np.append(np.arange(len(self.value))[self.seen], -1)
+        errors = sums.between(slots[after], slots[through])
+        if errors is None:
+            return None
+        variance, cross = errors
+        if self.slope is None:
+            return variance
+
+        def gained(values: Array) -> Array:
+            padded = np.concatenate([values, np.zeros_like(values[:1])])  # for slot -1
+            return padded[slots[through]] - padded[slots[after]]
+
+        of_beta = sums.sampling.variance(self.on_beta)
+        return joint_variance(
+            variance[:, 0, 0], cross[:, 0], gained(self.slope), gained(self.multiplier), of_beta
         )
 
     def _of_events(self) -> tuple[Array, Array]:

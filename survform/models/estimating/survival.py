@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 from survform.base.linear_forecast import LinearBaseline, LinearForecast
 from survform.formula.newdata import Profiles
+from survform.inference.sampling.spans import RunningSums, has_many_starts
 from survform.models.estimating.equations import EstimatingResults
 from survform.models.estimating.processes import BaselineExpansion
 from survform.numerics import Array
@@ -31,6 +32,16 @@ class SurvivalResults(WithSurvivalCurves, EstimatingResults):
 
     def _baseline_influence(self, gradient: Array) -> Array:
         return self._expansion.influence(gradient)
+
+    @cached_property
+    def _running_sums(self) -> RunningSums:
+        return self._expansion.running_sums(self._curve_sampling)
+
+    def _covariance_between(self, after: Array, through: Array) -> Array | None:
+        """That of the baseline's gains between many pairs of positions, if there is a quick way."""
+        if not has_many_starts(after, through):
+            return None
+        return self._expansion.covariance_between(self._running_sums, after, through)
 
     def _linear_forecast(
         self, rows: Profiles, basis_weights: Array, **options: Any

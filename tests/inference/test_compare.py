@@ -198,7 +198,7 @@ def test_the_plot_draws_the_table(kind, measure, scale):
     lines = [line for line in ax.lines if line.get_gid() == "curve"]
     time, height = lines[1].get_xydata()[5]
     assert height == pytest.approx(curves.compare(measure, time, **options)[scale][1])
-    assert [line.get_label() for line in lines] == ["arm=a vs arm=b", "arm=c vs arm=b"]
+    assert [line.get_label() for line in lines] == ["a vs b", "c vs b"]
     pyplot.close(ax.figure)
 
 

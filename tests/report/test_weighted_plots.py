@@ -50,7 +50,7 @@ def test_mean_counts_take_the_robust_log_rank_test():
     formula = "Surv(start, stop, event) ~ rx"
     counts = sf.mean_cumulative(formula, rows, id="id")
     expected = sf.survdiff(formula, rows, cluster="id").pvalue
-    assert counts._test_note(counts.groups, {}) == f"Log-rank {pvalue_text(expected)}"
+    assert counts._test_note(counts.groups, {}) == f"Log-rank (robust) {pvalue_text(expected)}"
 
 
 def test_the_weighted_table_and_the_frames_have_the_sums_of_weights():

@@ -203,5 +203,5 @@ def test_expected_curves_take_the_colours_of_observed_ones(cohort, rates):
     ax = sf.survfit(DEATH + "sex", cohort).plot()
     sf.survexp("days ~ sex", cohort, **rates).plot(ax=ax)
     colours = {line.get_label(): line.get_color() for line in ax.lines}
-    assert colours["sex=M, expected"] == colours["sex=M"] != colours["sex=F, expected"]
+    assert colours["M, expected"] == colours["M"] != colours["F, expected"]
     pyplot.close(ax.figure)

@@ -74,22 +74,27 @@ def lasso(people, genes):
         path = model.regularization_path(folds=np.arange(ROWS) % 10)
         return path, path.best()
 
-    seconds, (path, best) = cpu(job)
+    seconds, (path, _) = cpu(job)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e6
     )
     print(f"lasso, {len(path.table)} penalties, 10 folds: {seconds:.1f} s; peak {peak:.2f} GB")
+    beside_glmnet(data, path, seconds)
+
+
+def beside_glmnet(data, path, seconds):
+    """Time glmnet on the penalties of `path`, and check its choice. `data` begins with t and d."""
     if not shutil.which("Rscript"):
         return
     with tempfile.TemporaryDirectory() as folder:
         data.to_numpy(float).tofile(file := Path(folder, "data"))
         alphas = ",".join(map(repr, path.table["alpha"].tolist()))
-        text = R_SCRIPT.format(path=file, size=data.size, rows=ROWS, alphas=alphas)
+        text = R_SCRIPT.format(path=file, size=data.size, rows=len(data), alphas=alphas)
         (script := Path(folder, "job.R")).write_text(text)
         found = np.array(subprocess.check_output(["Rscript", script]).split(), float)
     if len(found):
         np.testing.assert_allclose(path.alpha_min, found[1])
-        gap = np.abs(best.params - found[2:]).max()
+        gap = np.abs(path.best().params - found[2:]).max()
         assert gap < 5e-3
         print(f"  glmnet: {found[0]:.1f} s, {found[0] / seconds:.1f} times; within {gap:.0e}")
 

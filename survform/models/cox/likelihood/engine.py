@@ -236,15 +236,24 @@ class PartialLikelihood:
 
     def hazards(self, eta: Array, squares: bool = True) -> Hazards:
         """All that depends on eta alone. Without `squares`, the variance factors are not valid."""
-        shift = self._shift(eta)
-        eta = eta - (shift[0] if len(shift) == 1 else shift[self.sets.row_strata])
-        risk = np.exp(eta)
-        risk *= self.weights
-        total = self.sets.at_risk(risk)
+        shift, eta, risk, total = self._risks(eta)
         loglik, (a0, a1), variance_factors = self.tied_moments(eta, risk, total, squares)
         expected = self.exposure(a0 / total, a1 / total[self.tied])
         expected *= risk
         return Hazards(loglik, shift, risk, expected, total, (a0, a1), variance_factors)
+
+    def _risks(self, eta: Array) -> tuple[Array, Array, Array, Array]:
+        """The shift, eta less the shift, and r and S."""
+        shift = self._shift(eta)
+        eta = eta - (shift[0] if len(shift) == 1 else shift[self.sets.row_strata])
+        risk = np.exp(eta)
+        risk *= self.weights
+        return shift, eta, risk, self.sets.at_risk(risk)
+
+    def loglik(self, eta: Array) -> float:
+        """The log likelihood of `hazards`, without the cost of the expected events."""
+        _, eta, risk, total = self._risks(eta)
+        return self.tied_moments(eta, risk, total, squares=False)[0]
 
     def hazards_at(self, beta: Array) -> Hazards:
         return self.hazards(self.predictor(beta))

@@ -32,7 +32,7 @@ from survform.errors import (
 )
 from survform.formula.frame import ModelFrame
 from survform.models.cox.likelihood.engine import PartialLikelihood
-from survform.models.cox.penalized.elastic_net import elastic_net, loglik_at, net_path, score_at
+from survform.models.cox.penalized.elastic_net import elastic_net, logliks_at, net_path, score_at
 from survform.models.cox.penalized.regularized import RegularizedCoxResults, unit_penalties
 from survform.numerics import Array
 from survform.numerics.newton import MAXITER
@@ -250,17 +250,16 @@ def regularization_path(
         path = _follow(part, alphas, total_weight * lasso, total_weight * ridge)
         paths.append(path)
         if k >= 0:
-            gains = [loglik_at(engine, b) - loglik_at(part, b) for b in path]
-            deviances.append(-2 * np.array(gains))
+            deviances.append(-2 * (logliks_at(engine, path) - logliks_at(part, path)))
     size = min(len(path) for path in paths)  # the alphas at which every fit converged
     if not size:
         raise DataError(f"The elastic net does not converge at alpha={alphas[0]:g}. Raise it.")
     mean, std_err = _per_event(np.array([deviance[:size] for deviance in deviances]), events)
-    params = np.array(paths[0][:size])
+    params = paths[0][:size]
     table = {
         "alpha": alphas[:size],
         "n_nonzero": np.count_nonzero(params, axis=1),
-        "loglik": np.array([loglik_at(engine, b) for b in params]),
+        "loglik": logliks_at(engine, params),
         "cv_deviance": mean,
         "std_err": std_err,
     }
@@ -282,10 +281,11 @@ def _per_event(deviances: Array, events: Array) -> tuple[Array, Array]:
     return mean, np.sqrt(variance_of_sum) / events.sum()
 
 
-def _follow(engine: PartialLikelihood, alphas: Array, lasso: Array, ridge: Array) -> list[Array]:
+def _follow(engine: PartialLikelihood, alphas: Array, lasso: Array, ridge: Array) -> Array:
     """The estimates at each alpha, each started from the last, for as long as they converge."""
     fits = net_path(engine, alphas, lasso, ridge, np.zeros(len(lasso)), MAXITER)
-    return [beta for beta, _ in takewhile(lambda fit: fit[1], fits)]
+    path = [beta for beta, _ in takewhile(lambda fit: fit[1], fits)]
+    return np.reshape(path, (len(path), len(lasso)))
 
 
 def _alphas(model: CoxPH, alphas: Any, lasso: Array, ridge: Array) -> Array:

@@ -47,5 +47,5 @@ def test_a_kept_information_gives_newtons_path_more_cheaply(formula, weights, op
 def test_an_infinite_unpenalised_estimate_warns(least_rows, separating, monkeypatch):
     monkeypatch.setattr(elastic_net, "_LEAST_ROWS", least_rows)
     model = sf.CoxPH.from_formula("Surv(t, d) ~ x0 + z", DATA.assign(z=1.0 * separating))
-    with pytest.warns(sf.ConvergenceWarning, match="did not converge|z seems to be infinite"):
+    with pytest.warns(sf.ConvergenceWarning, match="did not converge|'z' seems to be infinite"):
         model.fit_regularized(alpha=0.01, keep=["z"])

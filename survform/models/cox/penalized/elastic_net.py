@@ -102,6 +102,20 @@ def score_at(engine: PartialLikelihood, beta: Array) -> Array:
     return np.concatenate([np.empty(0), *scores])
 
 
+@np.errstate(all="ignore")
+def infinite_among(engine: PartialLikelihood, beta: Array, columns: Array) -> Array:
+    """Which of the mask `columns` have lost all their information on the way from zero to `beta`.
+
+    For a level without events, the score then vanishes too, so that the search seems to converge.
+    """
+    others = (beta != 0) & ~columns
+    offset = _on_columns(engine, others).predictor(beta[others])
+    part = engine.using(_on_columns(engine, columns).x, offset)
+    at_zero = part.evaluate(np.zeros(columns.sum())).information.diagonal()
+    at_beta = part.evaluate(beta[columns]).information.diagonal()
+    return np.flatnonzero(columns)[at_beta < ALIAS_TOLERANCE * at_zero]
+
+
 class _Search:
     """Fits for one penalty after another, each of which leaves its estimates in `beta`."""
 

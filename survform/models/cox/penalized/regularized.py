@@ -35,7 +35,7 @@ from survform.errors import (
 from survform.formula import terms as algebra
 from survform.formula.newdata import Profiles, Rows
 from survform.inference.delta import Prediction
-from survform.models.cox.penalized.elastic_net import elastic_net, loglik_at
+from survform.models.cox.penalized.elastic_net import elastic_net, infinite_among, loglik_at
 from survform.models.cox.results import CoxResults
 from survform.numerics import Array
 from survform.report.summary import Summary
@@ -69,6 +69,13 @@ class RegularizedCoxResults(CoxResults):
         notes = []
         if not converged:
             notes.append("The elastic net did not converge. Raise alpha or maxiter.")
+        elif infinite := _infinite_estimates(model, beta, settings):
+            converged = False
+            notes.append(
+                f"The unpenalised estimate of {listing(infinite)} seems to be infinite, as for a "
+                "level without events. Penalise it, or merge levels."
+            )
+        if notes:
             warn(notes[0], ConvergenceWarning)
         free = np.ones(len(beta), bool)
         cov = _no_variance(len(beta))
@@ -322,6 +329,15 @@ def unit_penalties(model: CoxPH, settings: dict[str, Any]) -> tuple[Array, Array
     for text in check_texts("keep", settings["keep"]):
         scale[model.term_columns[model.recipe.designs[""].term(text).label]] = 0.0
     return float(mix) * scale, (1 - float(mix)) * scale**2
+
+
+def _infinite_estimates(model: CoxPH, beta: Array, settings: dict[str, Any]) -> list[str]:
+    """The names of the coefficients that no penalty holds back, and that have run off."""
+    lasso, ridge = unit_penalties(model, settings)
+    unpenalized = (settings["alpha"] * (lasso + ridge) == 0) & (beta != 0)
+    if not unpenalized.any():
+        return []
+    return [model.exog_names[j] for j in infinite_among(model._engine, beta, unpenalized)]
 
 
 def fit_regularized(model: CoxPH, settings: dict[str, Any], init: Any) -> RegularizedCoxResults:

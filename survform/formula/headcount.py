@@ -118,7 +118,8 @@ def _totals(group: Array | None, size: int, chosen: Array, copies: Array | None)
     """In each of `size` groups, the number of `chosen` entries, each counted `copies` times."""
     if group is None:
         return np.array([np.count_nonzero(chosen) if copies is None else copies[chosen].sum()])
-    return as_counts(np.bincount(group[chosen], None if copies is None else copies[chosen], size))
+    weights = None if copies is None else copies.compress(chosen)
+    return as_counts(np.bincount(group.compress(chosen), weights, size))
 
 
 def _plain(count: float) -> float:

@@ -23,6 +23,8 @@ from survform.risksets.sets import RiskSets, distinct_times
 
 _CACHED_BITS = 15
 """The radix sort finishes 2^15 values at a time, which stay in the processor's cache."""
+_WORD_BITS = 6
+"""A set of 2^6 values fits in the bits of one word."""
 _NO_PAIRS = 1e-12
 """A total below this share of one pair's weight is what subtraction left of no pairs at all."""
 _SAME_SCORE = 1e-14
@@ -182,14 +184,35 @@ def _inversions(permutation: Array, lead: Array, follow: Array) -> Array:
 
     low_bits = min(bits, _CACHED_BITS)
     _settle(columns, range(low_bits, bits))
+    counts = total.dtype.kind == "i" and follow.min() >= 0
+    last_bit = _WORD_BITS if counts and low_bits >= _WORD_BITS else 0
     # Each block now holds all the values of one range, and is finished apart from the others.
     for start in range(0, size, 1 << low_bits):
         block = slice(start, start + (1 << low_bits))
         if value[block].min() < n:  # it is not all filling
-            _settle([column[block] for column in columns], range(low_bits))
+            part = [column[block] for column in columns]
+            _settle(part, range(last_bit, low_bits))
+            if last_bit:
+                _settle_words(part)
     out = np.empty(size, total.dtype)
     out[value] = total
     return out[:n]
+
+
+def _settle_words(columns: list[Array]) -> None:
+    """`_settle` for the last `_WORD_BITS` bits at once, if all weights are 0 or 1.
+
+    Each value of a block is one bit of a word. A running sum then holds the set of the values so
+    far, and an item's inversions are the count of the bits to one side of its own.
+    """
+    value, lead, follow, total = (column.reshape(-1, 1 << _WORD_BITS) for column in columns)
+    bit = np.uint64(1) << (value & (value.shape[1] - 1)).astype(np.uint64)
+    smaller = bit - np.uint64(1)
+    leads_so_far = np.cumsum(bit * lead.astype(np.uint64), axis=1)
+    total += follow * np.bitwise_count(leads_so_far & ~(bit | smaller))
+    followers_so_far = np.cumsum(bit * follow.astype(np.uint64), axis=1)
+    later_followers = followers_so_far[:, -1:] - followers_so_far
+    total += lead * np.bitwise_count(later_followers & smaller)
 
 
 def _settle(columns: list[Array], bits: range) -> None:

@@ -81,9 +81,11 @@ class RiskSets:
             group = None if strata is None else np.tile(strata, 2)
             makes_slot = np.concatenate([makes_slot, np.zeros(n, bool)])
         number, example = distinct_times(time, group, order)
-        is_slot = np.zeros(len(example), bool)
-        is_slot[number.compress(makes_slot)] = True
-        example = example.compress(is_slot)
+        all_slots = every_time and start is None
+        is_slot = np.full(len(example), all_slots)
+        if not all_slots:
+            is_slot[number.compress(makes_slot)] = True
+            example = example.compress(is_slot)
         self.time = time[example]
         if group is None:
             self.strata = Segments(np.array([0, len(example)]))
@@ -93,8 +95,11 @@ class RiskSets:
             self.strata = Segments.from_sizes(np.bincount(slot_strata, minlength=size))
 
         # A row is at risk in the slots up to and at its stop, but not those up to and at its start.
-        slots_through = is_slot.cumsum()
-        self.last = slots_through[number[:n]]
+        if all_slots:
+            self.last = number + 1
+        else:
+            slots_through = is_slot.cumsum()
+            self.last = slots_through[number[:n]]
         if start is None:
             self.first = self.row_strata if strata is None else self.strata.starts[strata]
         elif closed:
@@ -134,7 +139,7 @@ class RiskSets:
 
     def exits(self, weights: Array, x: Array | None = None) -> Array:
         """Per slot, the same sum over the rows for which it is the last one at risk."""
-        bins = np.where(self.last > self.first, self.last, 0)
+        bins = np.where(self.last > self.first, self.last, 0) if self.late_entry else self.exit_bins
         return group_sums(bins, len(self) + 1, weights, x)[1:]
 
     def at_risk(self, weights: Array, x: Array | None = None) -> Array:

@@ -37,6 +37,9 @@ _LEAST_ROWS = 2000  # with fewer, a step's time goes to its lasso problem and no
 _ROWS_TO_A_COLUMN = 20  # the same, for many columns
 _LEAST_SHRINKAGE = 3  # of each step on the one before, or else Newton's method takes over
 _MOST_SCORES = 4  # if one fit takes more, the next begins with a fresh information
+_MOST_DRIFT = 2.0
+"""The information is formed afresh once a column has moved any log hazard ratio so far. Farther
+off it may have vanished, and a kept one would then make the steps to infinity seem short."""
 
 
 def elastic_net(
@@ -189,12 +192,13 @@ class _KeptInformation:
         self.engine = _on_columns(engine, columns)
         self.beta = beta
         self.stale = True
+        self.span = np.ptp(self.engine.x, axis=0)
         self.precision = np.zeros(len(beta))  # as in `_newton`
 
     def fit(self, lasso: Array, ridge: Array, maxiter: int) -> Array | None:
         """The estimates, or None if the steps do not quickly lead to them."""
         if self.stale:
-            self.at = self.engine.evaluate(self.beta)
+            self._evaluate(self.beta)
         previous = np.inf
         for n_scores in range(maxiter):
             target = _proximal_target(self.at, lasso, ridge, self.beta)
@@ -215,8 +219,16 @@ class _KeptInformation:
             previous = length
         return None
 
+    def _evaluate(self, beta: Array) -> None:
+        """Go to the point `beta`, and form the information there."""
+        self.beta = self.formed_at = beta
+        self.at = self.engine.evaluate(beta)
+
     def _move(self, target: Array) -> None:
         """Take the derivatives to the point `target`."""
+        if (np.abs(target - self.formed_at) * self.span > _MOST_DRIFT).any():
+            self._evaluate(target)
+            return
         loglik, score = self.engine.gradient(target)
         information = self.at.information
         step = target - self.beta

@@ -316,6 +316,7 @@ JOBS = {
         "assess at a landmark, with Uno's C": tool("cox", at_landmark),
         "validate, 5 resamples": tool("cox", lambda f, d: sf.validate(f, 365, n_boot=5, seed=0)),
     },
+    200_000: {"adjusted_curves, states": tool("states", standardised)},
     20_000: {
         "coxph, any other tt": verb("coxph", RIGHT, f"{X} + tt(x0)", tt=log_time),
         "predict, states": tool(
@@ -324,7 +325,6 @@ JOBS = {
         "get_prediction, states": tool(
             "states", lambda f, d: f.get_prediction(d, "probability", TIMES, state="1")
         ),
-        "adjusted_curves, states": tool("states", standardised),
         "predict, rmst, smooth tvc": tool("varying", lambda f, d: f.predict(d, "rmst", 365)),
         "ahreg": verb("ahreg", RIGHT, "x0 + arm"),
         "crq": verb("crq", RIGHT, X, quantiles=[0.3]),

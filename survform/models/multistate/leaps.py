@@ -101,7 +101,7 @@ def following_transitions(pairs: Array, k: int) -> dict[int, Array]:
 
 
 @dataclass(frozen=True)
-class _Leavers:
+class _StateLeavers:
     """The rows that may leave one state during a run.
 
     `hazard` is the run's total, at a relative risk of 1, for each transition of the `lattice`.
@@ -130,9 +130,9 @@ class _Run:
 
     steps: range
     before: Array
-    leavers: list[_Leavers]
+    leavers: list[_StateLeavers]
 
-    def walkers(self) -> Iterator[tuple[_Leavers, slice, slice]]:
+    def walkers(self) -> Iterator[tuple[_StateLeavers, slice, slice]]:
         """The leavers of each state, and the places of their nodes and far rows in a sweep."""
         start = 0
         for leavers in self.leavers:
@@ -221,7 +221,7 @@ class Leaps:
             for lattice, rows, risk in zip(self.lattices, present, risks, strict=True):
                 hazard = total[lattice.transitions]
                 is_near = hazard @ risk <= lattice.reach
-                leavers.append(_Leavers(lattice, hazard, rows[is_near], rows[~is_near]))
+                leavers.append(_StateLeavers(lattice, hazard, rows[is_near], rows[~is_near]))
             n_far = sum(len(each.far) for each in leavers)
             affordable = n_far * (stop - start) * _NODES_TO_A_STEP <= nodes
             if affordable or n_far <= _FREE_WALKERS or stop - start <= 1:

@@ -117,7 +117,7 @@ def doubly_robust_curves(
     if isinstance(fit, MultiStateCoxResults):
         pairs = fit.model._state_pairs
         return AugmentedStates(title, labels, fit.states, estimator, pairs, **description)
-    forecast = AugmentedForecast.of(estimator, frame.weights)
+    forecast = AugmentedForecast.of(estimator, frame)
     return PredictedCurves(title, labels, forecast, **description)
 
 

@@ -6,7 +6,7 @@ An estimate outside [0, 1] is moved to the nearer end.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,26 @@ import numpy as np
 from survform.base.forecast import Forecast, LinearFunctional
 from survform.curves.states import Occupancy, StateCurves, standard_errors
 from survform.curves.timeline import Timeline
+from survform.formula.frame import ModelFrame
 from survform.numerics import Array, ratio
 from survform.numerics.segments import Segments
 from survform.prediction.augmented import Augmented
 from survform.prediction.state_curves import PredictedStates
 from survform.risksets.table import RiskTable
+
+
+def _member_counts(estimator: Augmented, weights: Array) -> RiskTable:
+    """The `weights` of each group's members: at risk, with an event and censored, at each step."""
+    columns = []
+    for group in range(len(estimator.outcomes)):
+        members = weights * (estimator.treatment.group == group)
+        size = estimator.n_steps(group)
+        events = np.bincount(estimator.step, members * (estimator.cause > 0))[:size]
+        censored = np.bincount(estimator.step, members * (estimator.cause == 0))[:size]
+        at_risk = np.cumsum((events + censored)[::-1])[::-1]
+        columns.append(np.array([estimator.time[:size], at_risk, events, censored]))
+    pieces = Segments.from_sizes(np.array([each.shape[1] for each in columns]))
+    return RiskTable(pieces, *np.hstack(columns))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,21 +45,14 @@ class AugmentedForecast(Forecast):
     risk: Array
 
     @classmethod
-    def of(cls, estimator: Augmented, weights: Array) -> AugmentedForecast:
-        """The curves, with the counts of each group's members, who have these `weights`."""
+    def of(cls, estimator: Augmented, frame: ModelFrame) -> AugmentedForecast:
+        """The curves, with the counts of each group's members among the rows of `frame`."""
         groups = np.arange(len(estimator.outcomes))
-        columns = []
-        for group in groups.tolist():
-            members = weights * (estimator.treatment.group == group)
-            size = estimator.n_steps(group)
-            events = np.bincount(estimator.step, members * (estimator.cause > 0))[:size]
-            censored = np.bincount(estimator.step, members * (estimator.cause == 0))[:size]
-            at_risk = np.cumsum((events + censored)[::-1])[::-1]
-            risk = estimator.risks(group)[:, 0].clip(0, 1)
-            columns.append(np.array([estimator.time[:size], at_risk, events, censored, risk]))
-        pieces = Segments.from_sizes(np.array([each.shape[1] for each in columns]))
-        *counts, risk = np.hstack(columns)
-        return cls(strata=groups, estimator=estimator, counts=RiskTable(pieces, *counts), risk=risk)
+        counts = _member_counts(estimator, frame.weights)
+        if frame.sampling_weights:
+            counts = replace(counts, people=_member_counts(estimator, np.ones(len(frame))))
+        risk = np.concatenate([estimator.risks(group)[:, 0] for group in groups.tolist()])
+        return cls(strata=groups, estimator=estimator, counts=counts, risk=risk.clip(0, 1))
 
     @property
     def table(self) -> RiskTable:

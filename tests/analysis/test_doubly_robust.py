@@ -128,3 +128,10 @@ def test_a_model_of_censoring_that_separates_is_refused_and_strata_mend_it():
     with pytest.raises(sf.DataError, match="perfectly predicted"):
         fit.adjusted_curves(censoring="~ stays")
     assert np.isfinite(risks(fit.adjusted_curves(censoring="~ strata(stays)"))).all()
+
+
+def test_under_a_survey_the_risk_table_counts_people():
+    fit = sf.coxph(SURVIVAL, COHORT.assign(w=2.5 + COHORT["trt"]), weights=sf.Survey("w"))
+    figure = fit.adjusted_curves("trt", propensity="trt ~ z").plot(at_risk=True).figure
+    shown = {text.get_text() for panel in figure.axes for text in panel.texts}
+    assert set(COHORT["trt"].value_counts().astype(str)) <= shown

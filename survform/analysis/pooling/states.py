@@ -137,6 +137,10 @@ class PooledStates(Pooled, StateResult):
         steps = pd.concat([each.to_frame()[["group", "time"]] for each in self.curves])
         return table.dropna(subset="std_err").merge(steps.drop_duplicates())
 
+    @property
+    def _lacks_covariates(self) -> Array:
+        return np.asarray(self.curves[0]._lacks_covariates)
+
     def _to_compare(self, measure: str, times: Array, reference: int) -> GroupValues:
         each = [curves._to_compare(measure, times, reference) for curves in self.curves]
         values, variances, shared = np.stack(each, axis=1)

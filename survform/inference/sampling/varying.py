@@ -122,6 +122,7 @@ def _continued(model: TreatmentModel, visits: Visits) -> Array:
     before = codes[visits.previous]
     left = np.bincount(before[later & (before != codes)], minlength=len(model.treatment.levels))
     continued = later & (left[before] == 0)
+    # The model can tell those rows only if their indicator is a combination of its columns.
     if continued.any() and independent_columns(gram(np.column_stack([model.x, continued])))[-1]:
         return np.zeros(len(codes), bool)
     return np.asarray(continued)

@@ -69,6 +69,7 @@ class FollowUp:
                 f"{listing(index[gap][:_SHOWN])}. A censoring weight needs the subject's whole "
                 "history. Fill in the gap, or end the subject's follow-up there."
             )
+        # A row is its subject's last if it is no other row's previous one.
         last = np.bincount(previous + 1, minlength=len(rows) + 1)[1:] == 0
         return cls(response, index, subject, last)
 

@@ -231,6 +231,7 @@ class Censoring(Weighting):
     ) -> WeightPaths:
         """The weights that follow from each row's `rate` and each slot's baseline `hazard`."""
         cumhaz = np.append(0.0, np.cumsum(hazard))
+        # Within a row, -log K(t) = earlier + rate (H(t-) - H(start)), which is level + rate H(t-).
         earlier = follow_up.earlier_total(rate * sets.accumulate(hazard))
         level = earlier - rate * cumhaz[sets.first]
         paths = WeightPaths(level, rate, sets.time, cumhaz, np.zeros(len(cumhaz)))
@@ -277,6 +278,7 @@ def _caps(paths: WeightPaths, follow_up: FollowUp, share: float) -> tuple[float,
         return None
     room = max(_PAIRS, _PAIRS_PER_SUBJECT * int(follow_up.last.sum()))
     stride = min(int((sets.last - sets.first).sum()) // room + 1, len(sets))
+    # Pair each row with those of the chosen event times at which it is at risk.
     slots = np.arange(stride // 2, len(sets), stride)
     first = np.searchsorted(slots, sets.first)
     pairs = Segments.from_sizes(np.searchsorted(slots, sets.last) - first)

@@ -29,6 +29,8 @@ _MOST_CELLS = 2e7
 _TIMES_RANGE = (20, 300)
 _MOST_GROUPS = 8
 """With two lines for each, more groups cannot be told apart."""
+_FEWEST_FOLLOWED = 10
+"""With fewer rows at risk, their mean fitted hazard jumps as each one leaves."""
 
 
 @dataclass(frozen=True)
@@ -167,15 +169,24 @@ def _mean_curve(survival: Array, response: Surv, weights: Array, times: Array) -
     """The curve that a group's Kaplan-Meier estimate should follow, from its rows' fitted ones.
 
     That is their mean. With late entry, Kaplan-Meier sees only the rows at risk, so the curve
-    accumulates the mean fitted hazard of those rows over each step of `times`. Past the end of
-    follow-up, it takes that of all the rows.
+    accumulates the mean fitted hazard of those rows over each step of `times`. Once few rows are
+    left, it goes on as the mean fitted curve of a larger cohort: those who were at risk when the
+    number at risk was last half of its peak.
     """
     if response.entry is None:
         return weights @ survival / weights.sum()
     middle = (times[1:] + times[:-1]) / 2
     at_risk = (response.entry[:, None] < middle) & (middle <= response.time[:, None])
-    at_risk |= middle > response.time.max()
     with np.errstate(divide="ignore", invalid="ignore"):
         hazard = np.where(at_risk, -np.diff(np.log(survival), axis=1), 0.0)
         mean = weights @ hazard / np.maximum(weights @ at_risk, 1e-300)  # 0 if none is at risk
-    return np.exp(-np.cumsum(np.append(0, mean)))
+    curve = np.exp(-np.cumsum(np.append(0, mean)))
+
+    counts = at_risk.sum(axis=0)
+    thin = np.flatnonzero(counts >= min(_FEWEST_FOLLOWED, counts.max()))[-1]
+    halved = min(np.flatnonzero(2 * counts >= counts.max())[-1], thin)
+    cohort = at_risk[:, halved] & (survival[:, halved] > 0)
+    lasting = weights[cohort] @ (survival[cohort, thin:] / survival[cohort, halved, None])
+    if lasting[0] > 0 and np.isfinite(lasting).all():  # a Cox model's curves may have ended
+        curve[thin:] = curve[thin] * lasting / lasting[0]
+    return curve

@@ -272,3 +272,12 @@ def test_all_cause_adjusted_curves_of_a_survey_are_the_weighted_mean_and_can_be_
     # The population takes 3% off survival, and so about as much off its standard error.
     net = fit.adjusted_curves().at(365).iloc[0]
     assert got["std_err"] == pytest.approx(net["std_err"], rel=0.06)
+
+
+def test_with_late_entry_the_fitted_hazard_of_a_mixed_group_falls_to_that_of_its_hardiest():
+    """Each row's hazard is constant, so the survivors' mean hazard can only fall."""
+    lung = sf.datasets.load("lung").assign(entry=lambda d: d["time"] * (d.index % 2) / 3)
+    ranking = sf.rank_distributions("Surv(entry, time, status) ~ age", lung, dists=["exponential"])
+    axes = ranking.plot("hazard", xlim=(0, 8000))
+    time, hazard = next(line for line in axes.lines if line.get_gid() == "tail").get_data()
+    assert (np.diff(hazard[time > 900]) < 0).all()

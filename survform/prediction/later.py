@@ -133,8 +133,9 @@ def _tails(curves: Any, tau: float, errors: bool, columns: Array) -> Array:
     tails = []
     for rows in blocks_of(len(curves), 8 * every.shape[1]):
         survival = np.exp(curves[rows].log_survival(every))
-        remaining = np.cumsum(np.where(widths > 0, widths * survival, 0.0)[:, ::-1], axis=1)
-        remaining = remaining[:, ::-1]
+        areas = np.where(widths > 0, widths * survival, 0.0)  # w_k S_k
+        remaining = np.cumsum(areas[:, ::-1], axis=1)[:, ::-1]  # their sum from each step on
+        # Column j + 1 is for a start in step j. It needs S_j, and what remains from step j + 1.
         alive = np.pad(survival, ((0, 0), (1, 0)), constant_values=1.0)[:, columns]
         terms = (np.pad(remaining, ((0, 0), (0, 1)))[:, columns] / alive)[..., None]
         if errors:

@@ -129,7 +129,7 @@ def marginal_structural(study):
 
 
 def at_landmark(fit, data):
-    scores = sf.assess({"fit": fit, "marker": data["x0"]}, TIMES, data, start_time=30)
+    scores = sf.assess({"fit": fit, "marker": -data["x0"]}, TIMES, data, start_time=30)
     return scores.concordance, scores.integrated
 
 

@@ -256,7 +256,7 @@ def _on_own_rows(
         )
     first = next(iter(fits.values()))
     cause = cause_of(list(fits.values()), first.model.frame.response, cause)
-    outcomes = Outcomes.of_fit(first, cause, "assess")
+    outcomes = Outcomes.of_fit(first, cause, "assess", landmark)
     frame = outcomes.frame
     columns = first.model.request.columns
     for name, fit in fits.items():

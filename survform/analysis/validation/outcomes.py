@@ -51,11 +51,13 @@ class Outcomes:
     robust: bool
 
     @classmethod
-    def of_fit(cls, fit: Regression, cause: Any, name: str) -> Outcomes:
+    def of_fit(
+        cls, fit: Regression, cause: Any, name: str, landmark: float | None = None
+    ) -> Outcomes:
         """The rows of a fit, with its weights and its units, for the function `name`."""
         check_has_own_rows(fit, name)
         frame = fit.model.frame
-        _check_kind(frame.response, name)
+        _check_kind(frame.response if landmark is None else without_entry(frame.response), name)
         robust = frame.units is not None or fit._curve_sampling.counts is None
         return cls(frame, cause_of([fit], frame.response, cause), robust)
 

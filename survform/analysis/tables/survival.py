@@ -114,7 +114,7 @@ def survival_table(
     weights : str or array_like, optional
         Case weights: a column, an expression or an array. Whole numbers are taken as frequency
         weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
-        (sampling weights), a `Propensity` (IPTW) or a `Censoring` (IPCW).
+        (sampling weights) or a `Propensity` (IPTW). It also takes a `Censoring` (IPCW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}

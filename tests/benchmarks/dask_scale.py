@@ -74,7 +74,7 @@ def restart_midway(client, restarts):
     restarts.append(len(held))
 
 
-def workflow(fit):
+def workflow(client, fit):
     """Time each step from the fit to the table, and print a figure whose true value is known."""
     steps = {
         "cox_zph, global p (uniform)": lambda: sf.cox_zph(fit).pvalue,
@@ -90,11 +90,13 @@ def workflow(fit):
         "adjusted curves, ratio at day 1 (0.74)": lambda: hazard_ratio_of_curves(fit),
     }
     for name, step in steps.items():
-        start = time.perf_counter()
+        work = worked(client)
         value = step()
-        seconds = time.perf_counter() - start
+        seconds = worked(client) - work
+        memory = peak_memory() / 1e6
         print(
-            f"{name}: {value:.3f}, {seconds:.0f} s, driver {peak_memory() / 1e6:.0f} MB", flush=True
+            f"{name}: {value:.3f}, {seconds:.0f} s of worker CPU, driver {memory:.0f} MB",
+            flush=True,
         )
 
 
@@ -120,7 +122,7 @@ def measure(client, folder, files):
         f"largest error: {np.abs(fit.params - EFFECTS).div(fit.bse).max():.1f} standard errors",
     ]
     print(*lines, sep="\n", flush=True)
-    workflow(fit)
+    workflow(client, fit)
     del fit
     restarts = []
     restarter = threading.Thread(target=restart_midway, args=(client, restarts), daemon=True)

@@ -84,6 +84,9 @@ class Regression(Protocol):
     def _diverged(self) -> Array:
         """Which estimates ran off to infinity, but have a small robust standard error."""
 
+    def _diverging(self, matrix: Array) -> Array:
+        """The same for each row of ``matrix @ _beta``."""
+
     @property
     def params(self) -> pd.Series: ...
     @property
@@ -299,12 +302,8 @@ class Curve(Protocol):
     @property
     def groups(self) -> list[str]: ...
     @property
-    def _group_parts(self) -> dict[str, Parts] | None:
-        """The variables and levels of each group's label, where they are known."""
-
-    @property
-    def _plot_labels(self) -> list[str] | None:
-        """What a plot calls the groups, if that is not their labels."""
+    def _shown_parts(self) -> list[Parts]:
+        """The variables and levels by which a plot describes each group."""
 
     def _plotted_states(self, asked: Any) -> Mapping[str, tuple[str, ...]]:
         """The curves to draw for each group: a label for each, and the states that it adds up."""

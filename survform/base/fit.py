@@ -369,6 +369,10 @@ class Fit(Result, Results):
         """The coefficients that ran off to infinity, but have a small robust standard error."""
         return np.zeros(len(self._beta), bool)
 
+    def _diverging(self, matrix: Array) -> Array:
+        """The rows of ``matrix @ _beta`` of which the same is true."""
+        return np.zeros(len(matrix), bool)
+
     def _refit(self, model: Any) -> Self:
         """Fit a model from `Model._with_rows`, in the way that this one was fitted."""
         self._require_rows()

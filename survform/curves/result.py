@@ -12,6 +12,7 @@ from survform.advice import with_advice
 from survform.base.traits import CurveTraits
 from survform.base.weight_plot import WithWeightPlot
 from survform.curves import comparison
+from survform.curves.labels import label_parts
 from survform.curves.plot_options import PlotOptions
 from survform.data.values import Parts, level_label
 from survform.errors import OptionError, listing
@@ -28,8 +29,21 @@ class CurveResult(WithWeightPlot):
     _traits: CurveTraits = CurveTraits()
     _interval_df: float = np.inf
     """The degrees of freedom of the t distribution of every interval and comparison."""
-    _plot_labels: list[str] | None = None
     _group_parts: dict[str, Parts] | None = None
+    """The variables and levels of each of `groups`, where they are known."""
+    _plot_parts: list[Parts] | None = None
+    """What describes each predicted curve, whose group is only a row's number."""
+    _plot_labels: list[str] | None = None
+    """The same as text, which is all that an earlier release saved."""
+
+    @property
+    def _shown_parts(self) -> list[Parts]:
+        # A file that was saved without its rows has neither list.
+        if isinstance(self._plot_parts, list):
+            return self._plot_parts
+        if isinstance(self._plot_labels, list):
+            return label_parts(self._plot_labels, None)
+        return label_parts(self.groups, self._group_parts)
 
     @property
     def _state_names(self) -> list[str]:

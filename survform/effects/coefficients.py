@@ -40,7 +40,7 @@ def effect_table(fit: Regression, alpha: float) -> pd.DataFrame:
         if not timed and not shown.issuperset(table.index[columns]):  # as for a cure term
             continue
         with held_warnings():
-            overall = np.nan if diverged[columns].any() else term_pvalue(fit, [label])
+            overall = term_pvalue(fit, [label])
         names = [str(readable.index[j]) for j in columns]
         levels = [_level(name, label) for name in names]
         of_term = [(level, False, *numbers[j]) for level, j in zip(levels, columns, strict=True)]
@@ -68,6 +68,8 @@ def term_pvalue(fit: Regression, terms: Sequence[str]) -> float:
     tests of a pooled or a penalised fit count their degrees of freedom in another way.
     """
     hypothesis = fit._read_hypothesis(terms=terms)
+    if fit._diverging(hypothesis.matrix).any():
+        return np.nan
     if len(hypothesis) == 1:
         return float(fit.t_test(hypothesis).pvalue[0])
     return fit.wald_test(terms=terms).pvalue

@@ -286,8 +286,11 @@ def _estimates(
     else:
         test = fit.t_test(Hypothesis(matrix, -shift, [""] * len(matrix)))
         lower, upper = test.conf_int(alpha).to_numpy().T + shift
+        # An infinite estimate may have a small robust standard error, which means nothing.
+        infinite = fit._diverging(matrix)
+        lower, upper = np.where(infinite, -np.inf, lower), np.where(infinite, np.inf, upper)
         effect = Prediction(test.effect + shift, test.sd, lower, upper)
-        pvalue = test.pvalue
+        pvalue = np.where(infinite, np.nan, test.pvalue)
     ratios = {"ratio": effect.estimate, "ratio_lower": effect.lower, "ratio_upper": effect.upper}
     scale = 1.0 if is_ratio else np.nan
     with np.errstate(over="ignore"):

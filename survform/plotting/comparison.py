@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survform.curves.comparison import AREAS, check_comparison, comparison_table, reference_group
-from survform.curves.labels import arrange, label_parts, state_names, variables_title
+from survform.curves.labels import arrange, state_names, variables_title
 from survform.curves.result import CurveResult
 from survform.curves.survival import Curves
 from survform.errors import DataError, OptionError, check_choice, check_flag
@@ -72,8 +72,7 @@ def plot_comparison(
     if len(curves._state_names) == 1:
         lines["state"] = states[0]
 
-    texts = curves._plot_labels if isinstance(curves._plot_labels, list) else curves.groups
-    shown = label_parts(texts, curves._group_parts)
+    shown = curves._shown_parts
     every = state_names(states, kind) if kind else {"": ("",)}
     by = kind if len(states) > 1 else None
     panels, names, every = arrange(

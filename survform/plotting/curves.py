@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from survform.base.contract import Curve
-from survform.curves.labels import arrange, label_parts, variables_title
+from survform.curves.labels import arrange, variables_title
 from survform.curves.plot_options import PlotOptions
 from survform.curves.survival import Curves
 from survform.data.arguments import read_times
@@ -115,8 +115,7 @@ def plot(
             f"There are {len(curves.groups):,} curves, too many to plot. Choose fewer."
         )
     kind = curves._traits.split_by
-    texts = curves._plot_labels if isinstance(curves._plot_labels, list) else curves.groups
-    shown = label_parts(texts, curves._group_parts)
+    shown = curves._shown_parts
     every = curves._plotted_states(asked)
     undrawn = [*curves._plotted_states(replace(asked, cause=None)), "(s0)"] if kind else []
     panels, names, every = arrange(curves.groups, shown, every, labels, by, kind, undrawn)
@@ -148,7 +147,8 @@ def plot(
     legend_title = "" if stacked else variables_title(shown, labels, by)
     if legend_title and len(panels[0].states) > 1:
         legend_title = f"{legend_title}, {kind}" if most > 1 else ""
-    renamed = names.get(curves.groups[0], ("",))[0] not in (texts[0], shown[0][-1][1])
+    is_lone = by is None and len(shown) == 1
+    unlabelled = arrange(curves.groups, shown, every, None, None, kind)[1] if is_lone else names
     options = Options(
         colors=colors,
         linestyles=linestyles,
@@ -160,7 +160,7 @@ def plot(
         table_times=times,
         counted=curves._counted,
         predicted=curves._traits.predicted,
-        named=by is None and labels is not None and len(shown) == 1 and renamed,
+        named=names != unlabelled,
         legend_title=legend_title,
     )
     return draw_time_plot(drawing, panels, names, options, canvas)

@@ -11,13 +11,17 @@ import pandas as pd
 
 from survform.base.covariates import shown
 from survform.base.fit_columns import FitColumns
-from survform.data.values import Dates, Factor, Logical, numbers_of
+from survform.curves.labels import label_parts
+from survform.data.values import Dates, Factor, Logical, Parts, numbers_of
 from survform.formula.newdata import NewRows
 from survform.report.plots.style import MOST_CURVES
 
 
-def profile_labels(recipe: Any, newdata: Any, curves: int) -> list[str] | None:
-    """Such as "age=50, sex=1" for each curve; None if the rows have names, or some are alike."""
+def profile_parts(recipe: Any, newdata: Any, curves: int) -> list[Parts] | None:
+    """For each curve, the values in which the rows differ, such as age=50 and sex=1.
+
+    It is None if the rows have names, or some are alike.
+    """
     if newdata is None or not 1 < curves <= MOST_CURVES:
         return None
     rows = NewRows(recipe, newdata)
@@ -25,13 +29,11 @@ def profile_labels(recipe: Any, newdata: Any, curves: int) -> list[str] | None:
         return None
     used = FitColumns.of(recipe).predictors
     columns = {n: _texts(rows.columns.read(n)) for n in used if n in rows.columns}
-    parts = [
-        [f"{n}={text}" for text in texts] for n, texts in columns.items() if len(set(texts)) > 1
-    ]
-    labels = [", ".join(part[k] for part in parts) for k in range(len(rows))]
+    differing = {name: texts for name, texts in columns.items() if len(set(texts)) > 1}
+    parts = [tuple((name, texts[k]) for name, texts in differing.items()) for k in range(len(rows))]
     if curves > len(rows):  # each row has a curve in every stratum
-        labels = [", ".join(filter(None, (a, b))) for a in labels for b in recipe.strata]
-    return labels if len(set(labels)) == curves else None
+        parts = [row + stratum for row in parts for stratum in label_parts(recipe.strata, None)]
+    return parts if len(set(parts)) == curves else None
 
 
 def strata_of_each_row(recipe: Any, newdata: Any) -> list[str]:

@@ -79,7 +79,7 @@ def adjusted_curves(
     else:
         labels, mean, robust = _mean_in_memory(fit, predictor, group, newdata, values, options)
     over = "the fitted rows" if newdata is None else "newdata"
-    return fit._curves(
+    curves = fit._curves(
         f"Standardised curves: {fit._heading}",
         labels,
         mean,
@@ -89,6 +89,10 @@ def adjusted_curves(
         facts=[*fit._sample_facts(), ("Averaged over", over)],
         notes=fit._curve_notes(robust),
     )
+    if group is not None:
+        levels = {label: label.removeprefix(f"{group}=") for label in labels}
+        curves._group_parts = {label: ((group, level),) for label, level in levels.items()}
+    return curves
 
 
 def _mean_in_memory(

@@ -118,6 +118,16 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
             return super()._diverged
         return np.asarray(self.naive_bse.to_numpy() > _NO_INFORMATION * self._std_errors)
 
+    def _diverging(self, matrix: Array) -> Array:
+        if not self._diverged.any():
+            return super()._diverging(matrix)
+        # Two infinite coefficients may have a finite difference, so the test is made afresh.
+        naive, robust = (
+            np.einsum("ij,jk,ik->i", matrix, np.nan_to_num(cov), matrix)
+            for cov in (self._natural_cov(self._maximum.cov), self._cov)
+        )
+        return np.asarray(naive > _NO_INFORMATION**2 * robust)
+
     @property
     def llf(self) -> float:
         """The log likelihood at the estimates."""

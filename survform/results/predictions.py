@@ -28,7 +28,7 @@ from survform.prediction.curves import PredictedCurves
 from survform.prediction.later import common_start, read_row_times, start_text
 from survform.prediction.partitioned import predict_by_partition
 from survform.prediction.predict import from_forecast
-from survform.prediction.profile_labels import profile_labels, strata_of_each_row
+from survform.prediction.profile_labels import profile_parts, strata_of_each_row
 from survform.prediction.simulate import sample_params, simulate
 from survform.prediction.smooth_curves import SmoothCurves
 from survform.results.wald import WaldResults
@@ -412,7 +412,7 @@ class PredictingResults(WaldResults, WithWeightPlot):
             forecast = self._forecast_from(rows, start, **options)
         curves = self._described(labels, forecast, conf_type, alpha, missing)
         curves._weight_history = self._weights_over_time()
-        curves._plot_labels = profile_labels(self.model.recipe, newdata, len(labels))
+        curves._plot_parts = profile_parts(self.model.recipe, newdata, len(labels))
         if newdata is not None:
             curves._label_rows(strata_of_each_row(self.model.recipe, newdata))
         if newdata is None and self.terms:

@@ -125,6 +125,21 @@ def test_a_level_without_events_has_no_estimate_no_test_and_no_line(trial):
     assert not [line for line in table.plot().lines if 3 in np.round(line.get_ydata())]
 
 
+def test_an_infinite_contrast_is_not_estimable_though_its_robust_variance_is_small(trial):
+    with pytest.warns(sf.ConvergenceWarning):
+        fit = sf.coxph(Y + "site * TRT01P", trial, robust=True)
+    cells = sf.regression_table(fit).to_frame(formatted=True)
+    contrasts = cells[cells["Term"].str.contains(" vs ")]
+    assert ((contrasts["HR (95% CI)"] == "NE") == contrasts["Term"].str.contains("Oslo")).all()
+
+
+def test_predicted_and_adjusted_curves_keep_a_level_with_a_comma_whole(trial):
+    levels = ["drug=A, mg=5", "drug=B, mg=9"]
+    fit = sf.coxph(Y + "arm", trial.assign(arm=np.where(trial.meno, *levels)))
+    assert legend(fit.survfit({"arm": levels}).plot()) == ("arm", levels)
+    assert legend(fit.adjusted_curves("arm").plot()) == ("arm", levels)
+
+
 def test_a_plotted_test_has_its_name_and_the_table_s_p_value(trial):
     formula = Y + "TRT01P + strata(meno)"
     printed = sf.survival_table(formula, trial).to_frame(formatted=True).iloc[-1, -1]

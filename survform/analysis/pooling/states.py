@@ -81,8 +81,8 @@ class PooledStates(Pooled, StateResult):
         }
 
     @property
-    def _plot_labels(self) -> list[str] | None:  # type: ignore[override]
-        return self.curves[0]._plot_labels
+    def _shown_parts(self) -> list[Parts]:
+        return self.curves[0]._shown_parts
 
     @property
     def _group_parts(self) -> dict[str, Parts] | None:  # type: ignore[override]

@@ -49,7 +49,6 @@ class ExpectedSurvival(Result):
     """
 
     _traits = CurveTraits(stepped=False)
-    _plot_labels: list[str] | None = None
     _group_parts: dict[str, Parts] | None = None
     _plot_alpha = 0.05  # the curves have no intervals of their own
 
@@ -181,8 +180,7 @@ class ExpectedSurvival(Result):
         if not drawn:
             return canvas.finish(curve_plots.plot(self, canvas=canvas, **options))
         colours = {line.get_label(): line.get_color() for line in drawn}
-        parts = label_parts(self.groups, self._group_parts)
-        keys = arrange(self.groups, parts, {"": ("",)}, labels, None, "")[1]
+        keys = arrange(self.groups, self._shown_parts, {"": ("",)}, labels, None, "")[1]
         names = [keys[group][0] for group in self.groups]
         beside: dict[str, Any] = {"linestyles": "--", "legend": True}
         # A curve that is named as an observed one is takes its colour.
@@ -199,6 +197,10 @@ class ExpectedSurvival(Result):
             titles["ylabel"] = ax.get_ylabel()
         curve_plots.plot(self, canvas=canvas, **beside | options).set(**titles)
         return canvas.finish(ax)
+
+    @property
+    def _shown_parts(self) -> list[Parts]:
+        return label_parts(self.groups, self._group_parts)
 
     def _plotted_states(self, asked: PlotOptions) -> dict[str, tuple[str, ...]]:
         return {"": ("",)}

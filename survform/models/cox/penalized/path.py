@@ -172,7 +172,8 @@ class RegularizationPath(Result):
         )
         for panel, name in zip(made, ("Cross-validated deviance", "Coefficient"), strict=True):
             panel.set_xscale("log")
-            style.label_axes(panel, "alpha", name)
+            style.plain_log_ticks(panel.xaxis)
+            style.label_axes(panel, "Penalty (alpha)", name)
             for chosen in (self.alpha_min, self.alpha_1se):
                 panel.axvline(chosen, **style.GUIDE)
         return canvas.finish(style.returned(made))

@@ -62,7 +62,7 @@ def hazard_ratio_notes(
     """For each panel, a line for the hazard ratio of each of its groups to the reference."""
     if given is None or given is False:
         return [""] * len(panels)
-    fits = [None] * len(panels)
+    fits: list[Any] = [None] * len(panels)
     if given is not True:
         fits = _for_panels("hazard_ratio", given, panels, "a fit")
     alpha = curves._plot_alpha

@@ -510,7 +510,7 @@ class RegressionResults(PredictingResults):
         >>> import survform as sf
         >>> fit = sf.coxph("Surv(time, status) ~ ns(age, 3) + sex", sf.datasets.load("lung"))
         >>> fit.plot_terms("ns(age, 3)").get_ylabel()
-        'log HR'
+        'Log hazard ratio'
         """
         from survform.plotting.effects import plot_terms
 

@@ -190,7 +190,7 @@ class LinearForecast(Forecast):
                 "start_time=, use predict(), or fit again."
             )
         low, high, which = distinct_spans(first, positions)
-        cov = self.fit._covariance_between(low, high)
+        cov = self.fit._covariance_between(low, high, len(self))
         if cov is None:
             cov = self._covariance_of_each_span(low, high)
         w = self.basis_weights

@@ -26,6 +26,8 @@ _STARTS_PER_END = 4
 """With no more starts than this for each end, a pass over the rows for each pair is as quick."""
 _ENDS_KEPT = 64
 """Rows are predicted in blocks, which ask for the same ends. So many are remembered."""
+_FULL_BLOCK = 500
+"""Rows are sorted by their starts, so a block this large may have few, yet many blocks follow."""
 _ROUNDING = 1e-9
 """V(s) adds and removes each row, and loses digits if their risks differ hugely. It is used only if
 it agrees this closely with the direct sum at the end t, by when the loss is greatest."""
@@ -154,12 +156,16 @@ class RunningSums:
         so_far = (slot >= strata.starts[strata.ids[end]]) & (slot <= end)
         level, held = np.hsplit(group_sums(row, n, so_far.astype(float), change), [q])
         covariance = self._covariance_with(level - held @ self._running[end])
-        if len(self._known_ends) < _ENDS_KEPT:
-            self._known_ends[end] = covariance
+        if len(self._known_ends) == _ENDS_KEPT:
+            self._known_ends.clear()
+        self._known_ends[end] = covariance
         return covariance
 
 
-def has_many_starts(after: Array, through: Array) -> bool:
-    """Whether `RunningSums` pays for these distinct spans."""
+def has_many_starts(after: Array, through: Array, rows: int = 0) -> bool:
+    """Whether `RunningSums` pays for these distinct spans, which serve a block of `rows`."""
     ends = through[through > after]
-    return len(ends) > _STARTS_PER_END * len(np.unique(ends))
+    distinct = len(np.unique(ends))
+    if rows >= _FULL_BLOCK and distinct <= _ENDS_KEPT:
+        return True
+    return len(ends) > _STARTS_PER_END * distinct

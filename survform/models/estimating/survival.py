@@ -37,9 +37,9 @@ class SurvivalResults(WithSurvivalCurves, EstimatingResults):
     def _running_sums(self) -> RunningSums:
         return self._expansion.running_sums(self._curve_sampling)
 
-    def _covariance_between(self, after: Array, through: Array) -> Array | None:
+    def _covariance_between(self, after: Array, through: Array, rows: int) -> Array | None:
         """That of the baseline's gains between many pairs of positions, if there is a quick way."""
-        if not has_many_starts(after, through):
+        if not has_many_starts(after, through, rows):
             return None
         return self._expansion.covariance_between(self._running_sums, after, through)
 

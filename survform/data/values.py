@@ -68,7 +68,10 @@ class Dates(_Tagged):
 
     def to_stamps(self) -> pd.DatetimeIndex:
         """As datetimes, to the millisecond."""
-        stamps = pd.to_datetime(np.round(self.values * _MILLISECONDS_IN_DAY), unit="ms")
+        milliseconds = np.round(self.values * _MILLISECONDS_IN_DAY)
+        # pandas 2.2 overflows now and then if it is given NaN here, so those are put back after.
+        known = ~np.isnan(milliseconds)
+        stamps = pd.to_datetime(np.where(known, milliseconds, 0.0), unit="ms").where(known)
         return stamps if self.zone is None else stamps.tz_localize("UTC").tz_convert(self.zone)
 
     def local(self) -> Dates:

@@ -16,7 +16,7 @@ Y = "Surv(time, status) ~ "
 LUNG = sf.datasets.load("lung").assign(
     pair=np.arange(228) // 2,
     entry=lambda d: d["time"] * np.linspace(0, 0.5, 228),
-    seen=lambda d: pd.Timestamp("2020") + pd.to_timedelta(d["meal.cal"], "D"),
+    seen=lambda d: pd.Timestamp("2020") + d["meal.cal"] * pd.Timedelta(days=1),
     grade=lambda d: pd.cut(d["pat.karno"], [0, 60, 80, 100], labels=list("abc"), ordered=False),
 )
 

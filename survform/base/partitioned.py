@@ -25,6 +25,9 @@ class PartitionedRows(Protocol):
     def packed(self, fit: Regression, kind: str | None) -> Any:
         """The fit as it travels to a worker, with all that this `kind` of prediction needs."""
 
+    def check_errors_by_row(self, fit: Regression, kind: str, variance: str | None) -> None:
+        """Refuse standard errors of a prediction that one partition cannot work out alone."""
+
     def reduce(
         self, fit: Regression, function: Callable[[Any], Any], merge: Callable[[Any, Any], Any]
     ) -> Any:

@@ -22,7 +22,7 @@ from survform.models.cox.model import TIES, CoxPH
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums
 from survform.numerics.newton import MAXITER, Derivatives
-from survform.storage.absent import Withheld
+from survform.storage.absent import OnDask
 
 _SPECIALS = ("strata", "cluster", "offset")
 
@@ -90,7 +90,7 @@ class DaskCoxPH(DaskModel, CoxPH):
         fit._fitted_baseline = LazyBaseline(
             partial(baseline_of, self.frame, self._partitioned, fit._beta)
         )
-        fit._fitted_concordance = Withheld()  # type: ignore[assignment]
+        fit._fitted_concordance = OnDask()  # type: ignore[assignment]
         return fit
 
 

@@ -24,14 +24,15 @@ from survform.distributed.robust_curves import RobustForecast
 from survform.distributed.slots import keys_of, plain_rows
 from survform.distributed.trend import TrendOnPartitions
 from survform.distributed.workflow import DaskWorkflow, check_no_collapse
-from survform.errors import check_choice, check_flag
+from survform.errors import OptionError, check_choice, check_flag
 from survform.formula.frame import ModelFrame
+from survform.inference.sampling.variance import forecast_variance
 from survform.models.cox import residuals as in_memory
 from survform.models.cox.results import CoxResults
 from survform.models.cox.trend import TrendSums
 from survform.numerics import Array
 from survform.prediction.partitioned import PackedFit
-from survform.storage.absent import Withheld
+from survform.storage.absent import OnDask, Withheld
 
 _FROM_SCORES = ("score", "dfbeta", "dfbetas", "influence")
 _FROM_EXPECTED = ("martingale", "deviance", "coxsnell", "partial", "expected")
@@ -52,6 +53,14 @@ class DaskCoxWorkflow(DaskWorkflow):
             fit = copy.copy(fit)
             fit._fitted_baseline = Withheld()
         return PackedFit(fit)
+
+    def check_errors_by_row(self, fit: Any, kind: str, variance: str | None) -> None:
+        if kind in _FROM_BASELINE and forecast_variance(fit.model.sample, variance) == "robust":
+            raise OptionError(
+                "Robust and survey standard errors of a Cox fit on a Dask DataFrame take a pass "
+                "over all its rows, and so are not given for each row of one. Give newdata that "
+                "are in memory, or use predict(), which gives no standard errors."
+            )
 
     def partial_fits(self, fit: Any, kind: str | None = None) -> Partitions:
         return super().partial_fits(fit, kind).map(_without_risk_sets)
@@ -94,17 +103,9 @@ class DaskCoxWorkflow(DaskWorkflow):
         return RobustForecast.of(forecast, self, fit)
 
 
-class _AcrossPartitions(Withheld):
-    """Stands for risk sets, which the rows of one partition would give wrongly."""
-
-    reason = (
-        "This needs all the rows at once, and cannot be worked out one partition at a time. Give "
-        "newdata that are in memory, or use predict(), which gives no standard errors."
-    )
-
-
 def _without_risk_sets(fit: CoxResults) -> CoxResults:
-    fit.model._sets = fit.model._engine = _AcrossPartitions()  # type: ignore[assignment]
+    """The rows of one partition would give wrong risk sets, so any use of those is refused."""
+    fit.model._sets = fit.model._engine = OnDask()  # type: ignore[assignment]
     return fit
 
 

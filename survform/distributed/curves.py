@@ -9,12 +9,15 @@ import numpy as np
 
 from survform.distributed import slots, units
 from survform.distributed.frame import DaskFrame
+from survform.distributed.logrank import DaskRankRows
 from survform.distributed.partitions import Partitions, Table
 from survform.models.nonparametric.curve_counts import CurveCounts
 from survform.models.nonparametric.influence import CurveRows
 from survform.models.nonparametric.kaplan_meier import product_limit
+from survform.models.nonparametric.robust_logrank import PartitionedCurveRows, pvalue_of
+from survform.models.ranktests.logrank import RankWeighting
 from survform.numerics import Array
-from survform.storage.absent import Withheld
+from survform.storage.absent import OnDask
 
 
 class DaskCounts(CurveCounts):
@@ -50,13 +53,13 @@ class DaskCounts(CurveCounts):
         return table.total(np.arange(len(table.groups))) if counted else self._n_rows
 
     def curve_subjects(self) -> Any:
-        return Withheld()
+        return OnDask()
 
     def influence(self) -> Any:
         rows = self._rows
         if self.frame.n_units:
             rows = slots.by_unit(rows).keep("Bringing clusters together")
-        return _DaskInfluence(rows, self._placing)
+        return _DaskInfluence(self.frame, rows, self._placing)
 
 
 def _heads(table: Table, placing: slots.Placing) -> Array:
@@ -66,12 +69,20 @@ def _heads(table: Table, placing: slots.Placing) -> Array:
     return np.array([sets.at_risk(ones), sets.events(ones)])
 
 
-class _DaskInfluence(Withheld):
+class _DaskInfluence(PartitionedCurveRows):
     """`CurveRows`, whose answers add over partitions that hold whole clusters."""
 
-    def __init__(self, rows: Partitions, placing: slots.Placing) -> None:
-        for method in (CurveRows.running_variance, CurveRows.total_variance, CurveRows.n_units):
-            setattr(self, method.__name__, partial(_summed, rows, placing, method))
+    def __init__(self, frame: Any, rows: Partitions, placing: slots.Placing) -> None:
+        self._frame = frame
+        summed = partial(_summed, rows, placing)
+        self.running_variance = partial(summed, CurveRows.running_variance)
+        self.running_covariance = partial(summed, CurveRows.running_covariance)
+        self.total_variance = partial(summed, CurveRows.total_variance)
+        self.n_units = partial(summed, CurveRows.n_units)
+
+    def logrank_pvalue(self, chosen: Array) -> float:
+        ranked: Any = DaskRankRows(self._frame, RankWeighting("logrank"), "robust").among(chosen)
+        return pvalue_of(ranked, len(chosen), ranked.n_clusters())
 
 
 def _summed(rows: Partitions, placing: slots.Placing, method: Any, *arguments: Any) -> Array:

@@ -36,7 +36,7 @@ from survform.formula.terms import Formula
 from survform.inference.sampling.survey import Survey, check_no_cluster
 from survform.models.nonparametric.curve_counts import check_survivors
 from survform.numerics import Array
-from survform.storage.absent import Withheld
+from survform.storage.absent import OnDask
 
 _CHANGED = (
     "The Dask DataFrame gave other rows when it was read again. If it is random, or its files are "
@@ -49,7 +49,7 @@ _BYTES_PER_ROW = 64
 """A rough allowance for the response, weights and index, which Dask uses to manage memory."""
 
 
-class DaskFrame(Withheld):
+class DaskFrame(OnDask):
     """It answers what a `ModelFrame` does about the rows as a whole, and refuses the rest.
 
     `parts` are the partitions' frames, not yet computed, and `form` is the response without rows.

@@ -59,11 +59,24 @@ class DaskRankRows(Withheld):
 
         return RankTerms(form, (slots.PlacedSets(nobody, *placing), *whole)).test(row_sums)
 
+    def among(self, chosen: Array) -> DaskRankRows:
+        """The rows of the `chosen` groups alone, which are numbered in that order."""
+        place = np.full(self._form.n_groups, -1)
+        place[chosen] = np.arange(len(chosen))
+        some = copy.copy(self)
+        some._rows = self._rows.map(_renumbered, place)
+        some._form = replace(self._form, n_groups=len(chosen))
+        return some
+
+    def n_clusters(self) -> int | None:
+        """The number of clusters or subjects; None if the rows are independent."""
+        if not self._frame.n_units:
+            return None
+        return int(self._rows.map(_n_clusters).reduce("Counting clusters"))
+
     def pair(self, first: int, second: int) -> tuple[Array, Array]:
         """Observed minus expected events, and their variance, among two groups alone."""
-        two = copy.copy(self)
-        two._rows = self._rows.map(_pair, first, second)
-        two._form = replace(self._form, n_groups=2)
+        two = self.among(np.array([first, second]))
         keys = slots.all_keys(two._rows, "time", events_only=True)
         if not len(keys):
             return np.zeros(2), np.zeros((2, 2))
@@ -98,10 +111,14 @@ def _row_sums(
     return RankTerms(_filled(table, form), (sets, whole[0], whole[1])).row_sums(weight)
 
 
-def _pair(table: Table, first: int, second: int) -> Table | None:
-    """The rows of two groups, recoded as 0 and 1; None if there are none."""
-    table = take(table, np.isin(table["group"], (first, second)))
-    return table | {"group": 1 * (table["group"] == second)} if len(table["group"]) else None
+def _renumbered(table: Table, place: Array) -> Table | None:
+    """The rows of the groups whose new number, `place`, is not -1; None if there are none."""
+    group = place[table["group"]]
+    return take(table | {"group": group}, group >= 0) if (group >= 0).any() else None
+
+
+def _n_clusters(table: Table) -> int:
+    return len(np.unique(table["unit"]))
 
 
 dask_rank_test = partial(rank_test, read=DaskFrame, rank=DaskRankRows)

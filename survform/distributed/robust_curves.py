@@ -9,8 +9,10 @@ mean's distances at its nodes. With the notation of `likelihood.engine`, a row's
 
     w d dH / D - r v + [if it is one of the tied events] r B_1 / S^2,
 
-at each slot where it is at risk, and v = B_0 / S^2 is the increment's variance by the model. Since
-B_0 - s B_1 = A_0, the last factor is (v - dH / S) / s, where s is the events' share of the risk.
+at each slot where it is at risk. Here w is its weight, r its weighted risk, and d marks its event.
+D is the weight of the slot's events, S its total risk, and v = B_0 / S^2 the increment's variance
+by the model. With s the events' share of the risk, B_0 - s B_1 = A_0. So the last factor,
+B_1 / S^2, is (v - dH / S) / s.
 """
 
 from __future__ import annotations
@@ -90,6 +92,8 @@ class RowInfluence:
             estimates = self._fit._beta, self._fit._maximum.cov, level
             more = frame.parts.map(_risks, *estimates, arrived=likelihood.sent_home(scores))
             rows = rows.map(_beside, other=more)
+            if self._hazards.start is not None:
+                rows = rows.map(_with_events_from, self._hazards.start)
         if self._population is not None:
             rows = rows.map(_beside, other=self._population)
         if frame.shares_units:
@@ -119,7 +123,7 @@ class RowInfluence:
         for columns in blocks_of(gradient.shape[1], self.largest_partition):
             influence = self._rows.map(_influence, *shared, gradient[:, columns])
             means = None if self._design is None else self._design.stratum_means(influence)
-            weighted = influence.map(_times_sampling, self._counted, self._design, means)
+            weighted = influence.map(_multiplied_by_sampling, self._counted, self._design, means)
             products = self._rows.map(_products, *shared, weighted=weighted)
             right[:, columns] = products.reduce("Standard errors")
         return gradient, right
@@ -127,6 +131,11 @@ class RowInfluence:
 
 def _beside(table: Table, other: Table) -> Table:
     return table | other
+
+
+def _with_events_from(table: Table, start: float) -> Table:
+    """Curves that begin at `start` have no slots for the earlier events."""
+    return table | {"event": table["event"] & (table["time"] >= start)}
 
 
 def _risks(frame: ModelFrame, beta: Array, cov: Array, level: Array, arrived: Table) -> Table:
@@ -171,7 +180,7 @@ def _of_events(table: Table, at: _Slots, sets: slots.PlacedSets) -> Array:
     return (table["weight"][rows] * at.event[slot] + table["risk"][rows] * at.tied[slot])[:, None]
 
 
-def _times_sampling(
+def _multiplied_by_sampling(
     influence: Table, counted: bool, design: units.StratifiedUnits | None, means: Array | None
 ) -> Array:
     """M u: each row gets its unit's total, measured as the design of a survey says."""
@@ -194,8 +203,8 @@ def _products(table: Table, at: _Slots | None, ranges: Sequence[Ranges], weighte
     if at is not None:
         sets = at.sets(table)
         of_events = _of_events(table, at, sets)[:, 0]
-        own = group_sums(sets.event_slots, len(at.keys), of_events, weighted[sets.event_rows])
-        blocks.append(own - at.at_risk[:, None] * sets.at_risk(table["risk"], weighted))
+        gains = group_sums(sets.event_slots, len(at.keys), of_events, weighted[sets.event_rows])
+        blocks.append(gains - at.at_risk[:, None] * sets.at_risk(table["risk"], weighted))
         blocks += [table["dfbeta"].T @ weighted, np.zeros((1, weighted.shape[1]))]
     for panels in _panels(table, ranges):
         blocks.append(panels.condense(table["share"][:, None] * weighted))

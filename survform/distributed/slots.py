@@ -7,6 +7,7 @@ time, since NumPy sorts and searches complex numbers by the real part and then t
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -119,14 +120,29 @@ def risk_table(rows: Partitions, n_strata: int, frame: DaskFrame) -> tuple[RiskT
     """The `RiskTable` of all rows, and the number of rows in each stratum."""
     form = frame.form
     keys = all_keys(rows, "time")
-    entries = None
+    starts = None if form.entry is None else all_keys(rows, "entry")
     # A row that the subject's next row continues is not censored, so they must be together.
     if "id" in frame.groups and form.entry is not None:
         rows = rows.map(_addressed_by_subject, len(rows)).exchange(len(rows))
+    table, sizes = _table_at(rows, keys, starts, n_strata, form)
+    if frame.sampling_weights:
+        people, _ = _table_at(rows.map(_unweighted), keys, starts, n_strata, form)
+        table = replace(table, people=people)
+    return table, sizes
+
+
+def _unweighted(table: Table) -> Table:
+    return table | {"weight": np.ones(len(table["weight"]))}
+
+
+def _table_at(
+    rows: Partitions, keys: Array, starts: Array | None, n_strata: int, form: Surv
+) -> tuple[RiskTable, Array]:
+    """As `risk_table`, given the `keys` of all the exits and the `starts`, those of the entries."""
+    entries = None
     rows = rows.map(_with_flows, form)
     counts, sizes = rows.map(_counts, keys, n_strata, form.closed).reduce("Risk table", add)
-    if form.entry is not None:
-        starts = all_keys(rows, "entry")
+    if starts is not None:
         strata = strata_of(starts, n_strata)
         none = np.zeros(len(starts))
         entering = rows.map(_entering, starts).reduce("Entries")

@@ -54,6 +54,9 @@ class DaskWorkflow:
     def packed(self, fit: Regression, kind: str | None) -> PackedFit:
         return PackedFit(fit)
 
+    def check_errors_by_row(self, fit: Regression, kind: str, variance: str | None) -> None:
+        """All of them follow from the variance of the estimates."""
+
     def partial_fits(self, fit: Regression, kind: str | None = None) -> Partitions:
         """In each partition, the fit with that partition's rows as its own."""
         frame = self.frame

@@ -28,6 +28,16 @@ class Withheld:
         self.refuse()
 
 
+class OnDask(Withheld):
+    """Stands for rows that are in the partitions of a Dask DataFrame."""
+
+    reason = (
+        "This needs all the rows in memory, and these are in a Dask DataFrame. Fit the columns "
+        "that it needs in memory, as data[[...]].compute(), or a sample of the rows, as "
+        "data.sample(frac=0.01).compute(). A tool that takes newdata can be given the sample."
+    )
+
+
 class AbsentFunction:
     """Stands where a user's function was, since code is never saved."""
 

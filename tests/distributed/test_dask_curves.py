@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import pytest
 
 import survform as sf
@@ -23,6 +24,18 @@ def test_curves_are_those_in_memory(formula, options):
     same_frames(got.to_frame(), want.to_frame())
     same_frames(got.at([0.5, 4, 10]), want.at([0.5, 4, 10]))
     same_frames(got.rmst(10), want.rmst(10))
+
+
+def test_robust_curves_have_the_bands_test_and_patients_at_risk_of_those_in_memory():
+    fits = both("survfit", "Surv(start, stop, d) ~ z + I(x > 0)", DATA, weights="w", cluster="c")
+    same_frames(*(curves.bands(t_lower=3, t_upper=8) for curves in fits))
+    texts = []
+    for curves in fits:
+        curves.plot(pvalue=True, at_risk=True, by="z")
+        texts.append([text.get_text() for ax in plt.gcf().axes for text in ax.texts])
+        plt.close()
+    assert texts[0] == texts[1]
+    assert any("robust" in text for text in texts[0])
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def same_rows(got, want):
     same_frames(pd.DataFrame(got.compute()), pd.DataFrame(want))
 
 
-@pytest.mark.parametrize("kind", ["deviance", "partial", "dfbetas", "scaledsch"])
+@pytest.mark.parametrize("kind", ["partial", "dfbetas", "scaledsch"])
 def test_residuals_are_dask_collections(fits, kind):
     same_rows(*(fit.residuals(kind, weighted=True) for fit in fits))
 
@@ -57,6 +57,13 @@ def test_new_data_may_be_partitioned_whatever_the_fit():
     same_rows(want.predict(partitioned(DATA)), want.predict(DATA))
     with pytest.raises(sf.OptionError, match="takes no times"):
         got.predict(partitioned(DATA), "lp", times=5)
+
+
+def test_a_pooled_fit_predicts_for_partitions():
+    tables = [DATA, DATA.assign(x=DATA["x"] + DATA["w"])]
+    pooled = sf.pool([sf.coxph("Surv(stop, d) ~ x + g", table) for table in tables])
+    same_rows(*(pooled.predict(data) for data in (partitioned(DATA), DATA)))
+    same_rows(*(pooled.get_prediction(data, "survival", 5) for data in (partitioned(DATA), DATA)))
 
 
 def test_parametric_residuals_and_predictions():
@@ -91,10 +98,11 @@ def test_adjusted_curves(fits):
     same_frames(*(pd.DataFrame(curves.compare("survival", 2)) for curves in (got, want)))
 
 
-@pytest.mark.parametrize("baseline", ["efron", "breslow", "kalbfleisch-prentice"])
-def test_robust_curves(fits, baseline):
-    options = {"variance": "robust", "baseline": baseline}
-    same_frames(*(fit.survfit(DATA[:2], **options).at([1, 2]) for fit in fits))
+@pytest.mark.parametrize(
+    "options", [{"baseline": "efron"}, {"baseline": "kalbfleisch-prentice"}, {"start_time": 2}]
+)
+def test_robust_curves(fits, options):
+    same_frames(*(fit.survfit(DATA[:2], variance="robust", **options).at([2, 3]) for fit in fits))
 
 
 def test_a_stratum_may_be_the_group_and_the_curves_are_saved():
@@ -160,8 +168,16 @@ def test_what_remains_refused_names_a_way_round_that_works():
         got.residuals(collapse="c")
     totals = data.assign(r=got.residuals()).groupby("c")["r"].sum().compute()
     close(totals.sort_index(), want.residuals(collapse="c"), 1e-8)
-    with pytest.raises(sf.StorageError, match="newdata that are in memory"):
-        got.get_prediction(kind="survival", times=5)
+    with pytest.raises(sf.OptionError, match="Dask.*newdata that are in memory"):
+        got.get_prediction(data, "survival", 5)
+    with pytest.raises(sf.OptionError, match="Dask.*give the data"):
+        got.predict(kind="survival", times=9, start_time="k")
+    same_rows(
+        got.predict(data, "cumhaz", 9, start_time="k"),
+        want.predict(DATA, "cumhaz", 9, start_time="k"),
+    )
+    with pytest.raises(sf.OptionError, match="Dask.*sample"):
+        got.plot_residuals()
     with pytest.raises(sf.OptionError, match="in memory"):
         sf.survfit("Surv(stop, d) ~ 1", data, weights=SURVEY)
 

@@ -21,6 +21,11 @@ def plot_residuals(
     fit: Regression, kind: str | None = None, *, against: Any = None, canvas: Canvas
 ) -> Any:
     """Draw residuals with a smoother, on the axes that suit their kind."""
+    if fit.model._partitions is not None:
+        raise OptionError(
+            "plot_residuals draws every row, and these are in a Dask DataFrame. Plot a sample, "
+            "fit.residuals().sample(frac=0.01).compute(), or fit a sample of the rows in memory."
+        )
     residuals = fit.residuals() if kind is None else fit.residuals(kind)
     kind = kind or str(getattr(residuals, "name", None) or "martingale")
     frame = fit.model.frame

@@ -36,6 +36,7 @@ from survform.inference.hypothesis import Hypothesis
 from survform.inference.rubin import barnard_rubin, pooled_values, total_covariance
 from survform.inference.tails import critical_value, two_sided_pvalue
 from survform.numerics import Array, ratio
+from survform.prediction.partitioned import PackedFit, predict_for_partitions
 from survform.report.summary import Summary
 from survform.report.table import Table, format_number
 from survform.results.likelihood import LikelihoodResults
@@ -438,6 +439,12 @@ class PooledResults(Pooled, RegressionResults):
             raise DataError("The fits use different rows, so give newdata to predict for.")
         return tables
 
+    def _by_partition(self, method: str, newdata: Any, options: Mapping[str, Any]) -> Any:
+        """The pooled predictions for a Dask DataFrame, as a Dask collection."""
+        if newdata is None:
+            raise OptionError("The fits' rows are in Dask DataFrames. Give one of them as newdata.")
+        return predict_for_partitions(PackedFit(self), method, newdata, options)
+
     def _scale(self, kind: str | None, options: Mapping[str, Any]) -> str:
         """The scale on which a kind of prediction is pooled."""
         kind = next(iter(self._prediction_kinds)) if kind is None else kind
@@ -522,7 +529,12 @@ class PooledResults(Pooled, RegressionResults):
         >>> pooled.predict(new, "survival", times=[365])[365].round(1).tolist()
         [0.3, 0.5]
         """
+        if self._is_on_dask(newdata):
+            asked = {"kind": kind, "times": times, "probs": probs}
+            return self._by_partition("predict", newdata, asked | options)
         tables = self._each(lambda fit: fit.predict(newdata, kind, times, probs, **options))
+        if tables[0].empty:  # an empty partition, say
+            return tables[0]
         values = np.array([table.to_numpy(float) for table in tables])
         pooled = tables[0].copy()
         pooled.iloc[:] = pooled_values(self._scale(kind, options), values, np.zeros_like(values))[0]
@@ -538,13 +550,18 @@ class PooledResults(Pooled, RegressionResults):
         *,
         alpha: float = 0.05,
         **options: Any,
-    ) -> pd.DataFrame:
+    ) -> Any:
+        if self._is_on_dask(newdata):
+            asked = {"kind": kind, "times": times, "probs": probs, "alpha": alpha}
+            return self._by_partition("get_prediction", newdata, asked | options)
         has_choice = "survival" in self.fits[0]._prediction_options.get("conf_type", "")
         if kind == "survival" and has_choice and self._survival_interval is not None:
             options.setdefault("conf_type", self._survival_interval)
         tables = self._each(
             lambda fit: fit.get_prediction(newdata, kind, times, probs, alpha=alpha, **options)
         )
+        if tables[0].empty:
+            return tables[0]
         return pooled_table(
             tables, alpha, "estimate", self._scale(kind, options), self._interval_df
         )

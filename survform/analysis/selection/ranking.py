@@ -140,8 +140,13 @@ class DistributionRanking(Result):
             name: fit.predict(newdata, kind, times, probs, **options)
             for name, fit in self.fits.items()
         }
-        columns = {name: values.to_numpy().ravel() for name, values in predictions.items()}
         first = next(iter(predictions.values()))
+        if not isinstance(first, pd.Series | pd.DataFrame):
+            raise OptionError(
+                "Predictions for a Dask DataFrame cannot be set side by side. Give newdata that "
+                "are in memory, or use the predict() of one of the `fits`."
+            )
+        columns = {name: values.to_numpy().ravel() for name, values in predictions.items()}
         if isinstance(first, pd.Series):
             return pd.DataFrame(columns, first.index)
         grid = first.columns

@@ -36,7 +36,7 @@ from survform.inference.sampling.variance import described, note_weight_range
 from survform.models.nonparametric.curve_counts import CurveCounts
 from survform.models.nonparametric.hazard_ratio import hazard_ratios
 from survform.models.nonparametric.influence import CurveRows
-from survform.models.nonparametric.robust_logrank import robust_pvalue
+from survform.models.nonparametric.robust_logrank import PartitionedCurveRows, robust_pvalue
 from survform.models.nonparametric.weibull_tail import tail_shapes
 from survform.models.ranktests.logrank import table_pvalue
 from survform.numerics import Array, ratio
@@ -321,13 +321,15 @@ class ProductLimitCurves(WithRowInfluence, Curves):
             raise OptionError("pvalue=True needs two or more groups, and some events. Remove it.")
         if self.variance != "robust":
             return table_pvalue(table)
+        chosen = np.arange(len(self.groups)) if chosen is None else chosen
+        if isinstance(self._rows, PartitionedCurveRows):
+            return self._rows.logrank_pvalue(chosen)
         entry_lost = table.entries is not None and self._entry is None
         if not isinstance(self._rows, CurveRows) or entry_lost:
             raise OptionError(
                 "A robust log-rank test needs the rows, which these curves do not hold. Give "
                 "the test, as in pvalue=sf.survdiff(...)."
             )
-        chosen = np.arange(len(self.groups)) if chosen is None else chosen
         return robust_pvalue(self._table, self._rows, self._entry, chosen, self._test_df)
 
     def _test_note(self, groups: list[str], states: Any) -> str:
@@ -339,7 +341,9 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         subjects = self._curve_subjects
         entry_lost = self._table.entries is not None and not isinstance(self._entry, np.ndarray)
         if self.variance == "robust" or not isinstance(rows, CurveRows) or entry_lost:
-            reason = "have a robust variance" if self.variance == "robust" else "hold no rows"
+            reason = "hold no rows (they were saved without them, or fitted on a Dask DataFrame)"
+            if self.variance == "robust":
+                reason = "have a robust variance"
             raise OptionError(
                 f"These curves {reason}, so hazard_ratio= needs the Cox fit, as in "
                 "hazard_ratio=sf.coxph(...) with the same formula, weights and clusters."

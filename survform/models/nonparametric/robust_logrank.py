@@ -12,6 +12,15 @@ from survform.models.ranktests.group_test import GroupTest
 from survform.models.ranktests.logrank import RankRows, RankWeighting
 from survform.numerics import Array
 from survform.risksets.table import RiskTable
+from survform.storage.absent import OnDask
+
+
+class PartitionedCurveRows(OnDask):
+    """The rows of robust curves on Dask, which are tested where they are."""
+
+    def logrank_pvalue(self, chosen: Array) -> float:
+        """As `robust_pvalue`."""
+        raise NotImplementedError
 
 
 def robust_pvalue(
@@ -34,14 +43,7 @@ def robust_pvalue(
         response = Surv(entry[used], time, event, closed=table.closed, timefix=False)
     clusters = None if rows.clusters is None else rows.clusters[used]
     sampling = None if rows.sampling is None else rows.sampling[used]
-    df = design_df
-    if df is None and clusters is not None:
-        df = len(np.unique(clusters)) - 1
-    if df is not None and df < size - 1:
-        raise DataError(
-            "There are too few independent units (subjects or clusters) for a robust test of "
-            f"{size} groups. Merge some groups."
-        )
+    n_clusters = None if clusters is None else len(np.unique(clusters))
     ranked = RankRows(
         response,
         place[rows.group[used]],
@@ -54,6 +56,21 @@ def robust_pvalue(
         sampling,
         None if rows.paths is None else rows.paths[used],
     )
+    return pvalue_of(ranked, size, n_clusters, design_df)
+
+
+def pvalue_of(
+    ranked: RankRows, size: int, n_clusters: int | None, design_df: float | None = None
+) -> float:
+    """The robust test of `size` groups, if there are enough independent units for it."""
+    df = design_df
+    if df is None and n_clusters is not None:
+        df = n_clusters - 1
+    if df is not None and df < size - 1:
+        raise DataError(
+            "There are too few independent units (subjects or clusters) for a robust test of "
+            f"{size} groups. Merge some groups."
+        )
     observed, expected, variance = ranked.test()
     groups = pd.DataFrame(index=range(size))
     return GroupTest("", observed - expected, variance, groups, design_df=design_df).pvalue

@@ -302,7 +302,7 @@ class Leaps:
     ) -> None:
         """Take `effect` from the end of the run to its start, and add to the two `margins`."""
         k, n_sums, r = effect.shape
-        counted = weights.any(axis=1)
+        counted = np.count_nonzero(weights, axis=1) > 0
         each_sum = np.arange(n_sums)
 
         # Forwards, for the walkers' probabilities at the end, and their sums within the run.

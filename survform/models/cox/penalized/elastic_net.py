@@ -72,7 +72,7 @@ def loglik_at(engine: PartialLikelihood, beta: Array) -> float:
 @np.errstate(all="ignore")
 def logliks_at(engine: PartialLikelihood, path: Array) -> Array:
     """The log likelihood at each row of `path`, from only the columns that any of them uses."""
-    used = path.any(axis=0)
+    used = np.count_nonzero(path, axis=0) > 0
     part = _on_columns(engine, used)
     if engine.exact_ties:
         return np.array([part.gradient(beta)[0] for beta in path[:, used]])

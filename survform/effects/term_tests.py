@@ -27,6 +27,7 @@ from survform.base.covariates import (
     special_columns,
 )
 from survform.base.fit import Fit
+from survform.base.same_rows import same_rows_by_expression
 from survform.base.result import TestResult
 from survform.data.columns import Columns
 from survform.data.values import Basis, numbers_of
@@ -108,8 +109,10 @@ def _without_terms(fit: Fit, labels: set[str]) -> Any:
 
     parts = [part for part in model.recipe.designs if part and model.options.get(part)]
     changes: dict[str, Any] = {part: less(model.options[part], f"{part}:") for part in parts}
-    if fit.n_dropped:
-        # Rows that were dropped for a missing value must not come back with the term gone.
+    # Rows that were dropped for a missing value must not come back with the term gone.
+    if model._partitions is not None:
+        changes |= same_rows_by_expression(fit)
+    elif fit.n_dropped:
         changes["subset"] = np.isin(np.arange(len(model.request.columns)), model.frame.positions)
     return fit.update(less(model.recipe.formula, ""), **changes)
 

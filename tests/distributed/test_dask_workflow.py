@@ -9,6 +9,7 @@ import pytest
 
 import survform as sf
 from survform.distributed import trend, workflow
+from survform.effects.term_tests import without_terms
 from tests.distributed.samples import both, partitioned, same_fits, same_frames, table
 from tests.support import close
 
@@ -118,6 +119,11 @@ def test_contrasts_take_their_defaults_from_the_rows(most_values, monkeypatch):
     fits = both("coxph", "Surv(stop, d) ~ ns(gappy, 2) * g + z", DATA, weights="k")
     same_frames(*(fit.contrast("gappy").to_frame() for fit in fits))
     same_frames(*(fit.contrast("g").to_frame() for fit in fits))
+
+
+def test_a_term_is_dropped_on_the_same_rows_though_it_has_missing_values():
+    fits = both("coxph", "Surv(stop, d) ~ x + gappy", DATA)
+    same_fits(*(without_terms(fit, ["gappy"]) for fit in fits))
 
 
 def test_the_regression_table_has_its_counts_and_univariable_fits():

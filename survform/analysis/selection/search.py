@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from survform.base.contract import Regression
-from survform.base.fit_columns import FitColumns
+from survform.base.same_rows import same_rows_by_expression
 from survform.data.values import Logical, is_missing
 from survform.errors import (
     DataError,
@@ -26,7 +26,6 @@ from survform.errors import (
 )
 from survform.formula import terms as algebra
 from survform.formula.evaluate import Scope, special_name
-from survform.formula.parser import name_node, parse
 from survform.formula.specials import WITHOUT_COLUMNS, Special
 from survform.inference.tails import chi2_pvalue
 from survform.models.cox.resampled import engine_among, is_engine_maximum
@@ -100,7 +99,7 @@ class TermSearch:
         """Arguments that count a row as missing if any term of the scope is missing there."""
         request = self.fit.model.request
         if self.fit.model._partitions is not None and list(self.terms) == self.start:
-            return self._same_rows_by_expression()
+            return same_rows_by_expression(self.fit)
         used = self.fit.model.frame.positions
         scope = Scope(request.columns, request.context)
         complete = np.ones(len(request.columns), bool)
@@ -124,22 +123,6 @@ class TermSearch:
         # Rows that the weights trim stay in, since each imputation of a pooled fit trims others.
         lost = (wanted != 0) & ~complete & (request.missing == "drop")
         return {"subset": Logical(np.where(lost, np.nan, wanted))} if lost.any() else {}
-
-    def _same_rows_by_expression(self) -> dict[str, Any]:
-        """`_common_rows` of the fit's own terms, for rows on Dask, where no array can list them."""
-        model = self.fit.model
-        if not model.sample.n_missing:
-            return {}
-        variables = model.recipe.designs[""].variables.values()
-        # A basis, such as a spline's, is missing wherever its columns are.
-        texts = [v.source for v in variables if v.levels or len(v.suffixes) == 1]
-        texts += [name_node(name).text for name in FitColumns.of(model.recipe).predictors]
-        texts = [text for text in texts if not special_name(parse(text))]
-        missing = " | ".join(f"is.na({text})" for text in dict.fromkeys(texts)) or "FALSE"
-        subset = model.request.per_row.get("subset", "TRUE")
-        subset = name_node(subset).text if subset in model.request.columns else subset
-        # NA & FALSE is FALSE, so a row outside the subset does not count as missing.
-        return {"subset": f"({subset}) & (!({missing}) | NA)"}
 
     def label(self, key: Key) -> str:
         return algebra.term_label(self.terms[key])

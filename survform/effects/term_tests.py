@@ -27,8 +27,8 @@ from survform.base.covariates import (
     special_columns,
 )
 from survform.base.fit import Fit
-from survform.base.same_rows import same_rows_by_expression
 from survform.base.result import TestResult
+from survform.base.same_rows import same_rows_by_expression
 from survform.data.columns import Columns
 from survform.data.values import Basis, numbers_of
 from survform.effects.estimable import estimable_part

@@ -37,7 +37,7 @@ def predict_by_partition(
         partitions.check_errors_by_row(fit, kind, options.get("variance"))
     if newdata is not None:
         return predict_for_partitions(partitions.packed(fit, kind), method, newdata, options)
-    start_time = options.get("start_time")
+    start_time = options.get("start_time", 0)
     if isinstance(start_time, str) or np.ndim(start_time):
         raise OptionError(
             "A fit on a Dask DataFrame keeps only the model's columns. For a start_time= that "
@@ -56,7 +56,7 @@ def predict_for_partitions(
 
     The prediction for no rows is made at once: that gives the columns, and refuses a wrong option.
     """
-    if np.ndim(options.get("start_time")):
+    if np.ndim(options.get("start_time", 0)):
         raise OptionError(
             "With a Dask DataFrame, start_time= must be a number or a column's name. Add the times "
             "as a column with data.assign(...)."

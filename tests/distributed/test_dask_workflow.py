@@ -9,7 +9,6 @@ import pytest
 
 import survform as sf
 from survform.distributed import trend, workflow
-from survform.effects.term_tests import without_terms
 from tests.distributed.samples import both, partitioned, same_fits, same_frames, table
 from tests.support import close
 
@@ -121,9 +120,10 @@ def test_contrasts_take_their_defaults_from_the_rows(most_values, monkeypatch):
     same_frames(*(fit.contrast("g").to_frame() for fit in fits))
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot be estimated")
 def test_a_term_is_dropped_on_the_same_rows_though_it_has_missing_values():
-    fits = both("coxph", "Surv(stop, d) ~ x + gappy", DATA)
-    same_fits(*(without_terms(fit, ["gappy"]) for fit in fits))
+    fits = both("coxph", "Surv(stop, d) ~ x + I(2 * x) + gappy", DATA)  # aliased, so it refits
+    same_frames(*(fit.drop1() for fit in fits))
 
 
 def test_the_regression_table_has_its_counts_and_univariable_fits():

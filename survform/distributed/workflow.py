@@ -58,7 +58,11 @@ class DaskWorkflow:
         """All of them follow from the variance of the estimates."""
 
     def partial_fits(self, fit: Regression, kind: str | None = None) -> Partitions:
-        """In each partition, the fit with that partition's rows as its own."""
+        """In each partition, the fit with that partition's rows as its own.
+
+        Only map these, and never keep them: a fit that moves between workers is pickled in its
+        saved form, which has neither all its columns nor the guards of a partition's fit.
+        """
         frame = self.frame
         packed = self.packed(fit, kind)
         return frame.parts.map(_with_rows, packed, frame.reader, table=frame.tables)

@@ -212,7 +212,8 @@ def test_the_pvalue_of_weighted_curves_is_that_of_survdiff(trial, response, opti
     formula = f"{response} ~ arm"
     sf.survfit(formula, trial, **options).save(tmp_path / "curves")
     note = sf.load(tmp_path / "curves")._test_note(["arm=0", "arm=1"], None)
-    assert note == f"Log-rank {pvalue_text(sf.survdiff(formula, trial, **options).pvalue)}"
+    pvalue = sf.survdiff(formula, trial, **options).pvalue
+    assert note == f"Log-rank (robust) {pvalue_text(pvalue)}"
 
 
 def test_a_constant_column_is_balanced(trial):

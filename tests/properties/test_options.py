@@ -48,7 +48,7 @@ OTHER_VERBS = {
     "neardate": lambda fit: {"id1": [1] * 3, "id2": [1] * 3, "y1": [2, 3, 4], "y2": [1, 3, 5]},
     "lifetable_from_counts": lambda fit: {"breaks": [0, 1, 2], "n_event": [3, 4]},
     "survival_table": lambda fit: {"formula": "Surv(t, d) ~ g", "data": DATA},
-    "statefig": lambda fit: {"connect": sf.survfit("Surv(t, factor(d)) ~ 1", DATA)},
+    "statefig": lambda fit: {"connect": sf.survfit("Surv(t, factor(5 * d)) ~ 1", DATA)},
     "coxme": lambda fit: {"formula": "Surv(t, d) ~ x + (1 | c)", "data": DATA},
     "screen": lambda fit: {"formula": "Surv(t, d) ~ x", "data": DATA, "columns": ["z"]},
     "brier": lambda fit: {"fit": fit, "times": [5]},

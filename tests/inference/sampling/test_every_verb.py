@@ -186,7 +186,7 @@ def test_what_cannot_honour_a_design_refuses_it(weights):
             call()
 
 
-def test_dask_refuses_a_design():
+def test_dask_refuses_estimated_weights():
     table = pytest.importorskip("dask.dataframe").from_pandas(DATA, npartitions=2)
-    with pytest.raises(sf.OptionError, match="Survey is not supported on a Dask"):
-        sf.coxph(Y + "z", table, weights=sf.Survey("w"))
+    with pytest.raises(sf.OptionError, match="Propensity is not supported on a Dask"):
+        sf.coxph(Y + "z", table, weights=sf.Propensity("z ~ w"))

@@ -31,7 +31,7 @@ def rejects(name, pvalue):
 
 
 def summaries(curves):
-    yield covers("survival, log limits", curves.at(1), SURVIVAL)
+    yield covers("survival, log interval", curves.at(1), SURVIVAL)
     yield covers("restricted mean", curves.rmst(1.5), RMST)
     yield covers("median", curves.median(), np.log(2))
     yield covers("mean residual life", curves.mean_residual_life(0.5, 1.5), 1 - SURVIVAL)
@@ -102,7 +102,7 @@ def late_entry(rng):
     data = sample(rng, 400).assign(entry=np.maximum(rng.uniform(-0.5, 1, 400), 0))
     data = data[data["entry"] < data["t"]]
     curves = sf.survfit(LATE, data)
-    yield covers("survival, log limits", curves.at(1), SURVIVAL)
+    yield covers("survival, log interval", curves.at(1), SURVIVAL)
     yield covers("survival, lai-ying", sf.survfit(LATE, data, estimator="lai-ying").at(1), SURVIVAL)
     yield covers("restricted mean", curves.rmst(1.5), RMST)
     yield bands(sf.survfit("Surv(entry, t, d) ~ 1", data), "ep", "arcsin", "survival")

@@ -116,7 +116,8 @@ class Condensed:
     @staticmethod
     def means(centre: Array, sums: Array) -> tuple[Array, Array]:
         """Each node's covariates and share, from its `sums` of share times (x - centre, 1)."""
-        share = np.where(sums[:, -1] == 0, 1e-100, sums[:, -1])  # nothing, but it can divide
+        # An empty node gets a share too small to count, so that the division is defined.
+        share = np.where(sums[:, -1] == 0, 1e-100, sums[:, -1])
         return centre + sums[:, :-1] / share[:, None], share
 
     def expand(self, values: Array) -> Array:

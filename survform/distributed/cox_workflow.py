@@ -81,7 +81,8 @@ class DaskCoxWorkflow(DaskWorkflow):
         weighted = weighted is not None and check_flag("weighted", weighted)
         likelihood = self.likelihood
         arrived = likelihood.sent_home(likelihood.row_terms(fit._beta).map(RowTerms.schoenfeld))
-        # They go home for their labels, and out again to be in order of stratum and time.
+        # The residuals return to their rows' partitions for the index labels. They are then dealt
+        # out again, to be in order of stratum and time.
         size = len(self.frame.parts)
         events = self.frame.parts.map(
             _labelled, likelihood.cells, size, arrived=arrived, number=range(size)

@@ -98,6 +98,7 @@ def _time_scale(likelihood: DaskLikelihood, transform: Any) -> Partitions:
 
 
 def _of_own_times(table: Table, transform: str) -> Table:
+    """One shard's event times, with a transform of them that needs no other shard."""
     time = np.unique(table["time"][table["event"]])
     return {"time": time, "value": of_time_alone(transform, time)}
 

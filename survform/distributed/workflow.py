@@ -1,8 +1,8 @@
 """What the tools ask of the rows of a fit on Dask.
 
-No tool is written again for partitions. Each worker gets the fit with its own partition as the
-fitted rows, and runs the ordinary code. The answers are then joined as a Dask collection, or merged
-into one that is small.
+For residuals, predictions and counts, each worker gets the fit with its own partition as the fitted
+rows, and runs the ordinary code. The answers are then joined as a Dask collection, or merged into
+one that is small.
 """
 
 from __future__ import annotations

@@ -147,8 +147,8 @@ def _in_transition(
 ) -> str:
     """The `name` of a coefficient, "(s0)->relapse:arm[T.B]", as it reads under its term's `label`:
     "relapse: B vs A"."""
-    transition, found_term, suffix = name.partition(f":{label}")
-    if not found_term:
+    transition, term, suffix = name.partition(f":{label}")
+    if not term:
         return naming.name(name)
     cause = naming.transition(transition, fit._traits.transitions)
     level = suffix.removeprefix("[T.").removesuffix("]")

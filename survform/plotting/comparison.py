@@ -116,6 +116,7 @@ def plot_comparison(
 
 def _percentage_points(value: float, place: Any) -> str:
     """The label of a tick, with a true minus sign, in the form of a matplotlib formatter."""
+    # A tick at zero may be off by rounding error. Adding 0 turns the rounded -0.0 into 0.0.
     return f"{100 * round(value, 12) + 0:.10g}".replace("-", "−")
 
 

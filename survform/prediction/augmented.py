@@ -265,6 +265,7 @@ class Augmented:
             term[rows] += augmentation
             if terms.inverse is not None:
                 by_log_weight[rows] += augmentation - predicted.sum(axis=1)
+                # c_l / S_l multiplies all the risk that is predicted after knot l.
                 to_come = np.zeros(predicted.shape)
                 to_come[:, :-1] = np.cumsum(predicted[:, :0:-1], axis=1)[:, ::-1]
                 by_c = treatment.weight[rows, None] * to_come / terms.survival
@@ -284,6 +285,7 @@ class Augmented:
                 at = _positions(block, self.time[knots])
                 on_outcomes[j] += block.gradient(LinearFunctional(at, share * by_cause, None))
 
+        # The subject's term less the mean, then its influence through each of the three models.
         influence = self.share * (term - self.share @ term)
         influence += treatment.on_parameters @ ((self.share * by_log_weight) @ treatment.slope)
         for fit, forecast, gradient in zip(

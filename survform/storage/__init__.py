@@ -1,7 +1,7 @@
 """Saving results: a zip file of one JSON document and NumPy arrays. Loading runs no code.
 
 records.toml is the format: it lists each kind of object and its fields. A class may have
-``as_saved(rows)``, which returns what is to be saved in its place, and ``check_loaded()``.
+``_as_saved(rows)``, which returns what is to be saved in its place, and ``_check_loaded()``.
 """
 
 from survform.storage.absent import AbsentFunction, Withheld

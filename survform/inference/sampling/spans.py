@@ -48,10 +48,10 @@ class RunningSums:
     on_beta: Array
 
     def between(self, after: Array, through: Array) -> tuple[Array, Array] | None:
-        """The (k, q, q) variance of the gains `after` k slots `through` others of the same stratum,
-        and their (k, q, p) covariance with the coefficients. Slot -1 is before the first.
+        """The (k, q, q) variance of the gains over k spans, and their (k, q, p) covariance with the
+        coefficients. It is None if rounding would spoil them.
 
-        It is None if rounding would spoil them.
+        A span is the slots (`after`, `through`] of one stratum. Slot -1 is before the first.
         """
         variance = np.zeros((len(after), *self._variance.shape[1:]))
         for end in np.unique(through[through > after]).tolist():

@@ -45,7 +45,7 @@ _LEAST_CHANCE = 1e-10
 """No study is large enough to see a survivor this rare, so such a chance is in effect zero."""
 
 # The percentiles for truncation are those of the pairs of an event time and a subject at risk.
-# Where the pairs are more than both of these, only every so many event times are taken.
+# If the pairs exceed both limits, the event times are thinned evenly, to bound the memory.
 _PAIRS = 1_000_000
 _PAIRS_PER_SUBJECT = 20
 

@@ -53,6 +53,7 @@ def periods_at_risk(frame: ModelFrame) -> tuple[Array, Array]:
             "as in Surv(floor(time / 30) + 1, status)."
         )
     remedy = "Use longer periods, as in Surv(ceiling(time / 30), status)."
+    # The last argument allows memory for 100 numbers in each period.
     limits.check_result_size(int(response.time.max()), 1, "The periods", remedy, 100)
     return first.astype(np.intp), response.time.astype(np.intp)
 

@@ -300,7 +300,10 @@ class Leaps:
     def _undo(
         self, run: _Run, weights: Array, effect: Array, by_step: Array, by_row: Array
     ) -> None:
-        """Take `effect` from the end of the run to its start, and add to the two `margins`."""
+        """Take `effect` from the end of the run to its start, in place.
+
+        The run's derivatives by the log hazards go into `by_step` and `by_row`, for `margins`.
+        """
         k, n_sums, r = effect.shape
         counted = np.count_nonzero(weights, axis=1) > 0
         each_sum = np.arange(n_sums)

@@ -162,6 +162,7 @@ def _same_population(big: SurvRegResults, small: SurvRegResults) -> bool:
     if not (big._traits.excess_hazard and small._traits.excess_hazard):
         return big._traits.excess_hazard == small._traits.excess_hazard
     first, second = (np.asarray(fit.model.frame.background) for fit in (big, small))
+    # The hazards must agree to rounding error.
     return bool(np.allclose(first, second, rtol=1e-9, atol=0))
 
 

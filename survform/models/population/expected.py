@@ -183,7 +183,7 @@ class ExpectedSurvival(Result):
         keys = arrange(self.groups, self._shown_parts, {"": ("",)}, labels, None, "")[1]
         names = [keys[group][0] for group in self.groups]
         beside: dict[str, Any] = {"linestyles": "--", "legend": True}
-        # A curve that is named as an observed one is takes its colour.
+        # If every expected curve has the name of an observed one, it takes that curve's colour.
         paired = all(style.literal(name) in colours for name in names)
         if paired:
             beside["colors"] = [colours[style.literal(name)] for name in names]

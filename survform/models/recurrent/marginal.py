@@ -108,7 +108,8 @@ class CountsUntilDeath(ProductLimitCurves):
             rows, ones, expected = self._residual_sum(per_event, (mean - c) * loading)
             return rows.running_variance(ones, expected)
 
-        # Lagrange's formula, through 0, half of each group's final mean, and all of it.
+        # The variance is quadratic in c. Lagrange's formula gives it at c = mu(t) from its values
+        # at three c: zero, half the group's final mean, and the final mean.
         final = mean[groups.stops - 1][groups.ids]
         u = ratio(mean, final)
         variance = (1 - u) * (1 - 2 * u) * variance_at(np.zeros(len(mean)))

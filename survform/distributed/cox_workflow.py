@@ -40,21 +40,21 @@ _FROM_BASELINE = ("expected", "survival", "cumhaz", "quantile", "rmst")
 """The kinds of residual and of prediction that need each thing, beyond the coefficients."""
 
 
-class DaskCoxWorkflow(DaskWorkflow):
+class DaskCoxWorkflow(DaskWorkflow[CoxResults]):
     """`PartitionedRows` for the partial likelihood."""
 
     def __init__(self, frame: DaskFrame, likelihood: DaskLikelihood) -> None:
         super().__init__(frame)
         self.likelihood = likelihood
 
-    def packed(self, fit: Any, kind: str | None) -> PackedFit:
+    def packed(self, fit: CoxResults, kind: str | None) -> PackedFit:
         """The baseline hazard has a row for each distinct time, so it goes only if it is needed."""
         if kind not in _FROM_BASELINE:
             fit = copy.copy(fit)
-            fit._fitted_baseline = Withheld()
+            fit._fitted_baseline = Withheld()  # type: ignore[assignment]
         return PackedFit(fit)
 
-    def check_errors_by_row(self, fit: Any, kind: str, variance: str | None) -> None:
+    def check_errors_by_row(self, fit: CoxResults, kind: str, variance: str | None) -> None:
         if kind in _FROM_BASELINE and forecast_variance(fit.model.sample, variance) == "robust":
             raise OptionError(
                 "Robust and survey standard errors of a Cox fit on a Dask DataFrame take a pass "
@@ -62,10 +62,10 @@ class DaskCoxWorkflow(DaskWorkflow):
                 "are in memory, or use predict(), which gives no standard errors."
             )
 
-    def partial_fits(self, fit: Any, kind: str | None = None) -> Partitions:
+    def partial_fits(self, fit: CoxResults, kind: str | None = None) -> Partitions:
         return super().partial_fits(fit, kind).map(_without_risk_sets)
 
-    def by_row(self, fit: Any, kind: str, ask: Callable[[Any], Any]) -> Any:
+    def by_row(self, fit: CoxResults, kind: str, ask: Callable[[Any], Any]) -> Any:
         if kind not in _FROM_SCORES + _FROM_EXPECTED:
             return super().by_row(fit, kind, ask)
         select = RowTerms.scores if kind in _FROM_SCORES else RowTerms.expected_events
@@ -73,7 +73,7 @@ class DaskCoxWorkflow(DaskWorkflow):
         answers = self.partial_fits(fit, kind).map(_answer, ask, arrived=sums)
         return answers.as_dataframe(f"Computing {kind}", self.frame.divisions)
 
-    def residuals(self, fit: Any, kind: str | None, weighted: Any, collapse: Any) -> Any:
+    def residuals(self, fit: CoxResults, kind: str | None, weighted: Any, collapse: Any) -> Any:
         kind = check_choice("kind", kind, in_memory.KINDS)
         if kind not in ("schoenfeld", "scaledsch"):
             return super().residuals(fit, kind, weighted, collapse)
@@ -96,11 +96,11 @@ class DaskCoxWorkflow(DaskWorkflow):
         return TrendOnPartitions(self.frame, self.likelihood, fit._beta, transform)
 
     def mean_forecast(
-        self, fit: Any, group: str | None, settings: Value | None, **options: Any
+        self, fit: CoxResults, group: str | None, settings: Value | None, **options: Any
     ) -> Any:
         return standardise.mean_forecast(self, fit, group, settings, options)
 
-    def with_robust_errors(self, fit: Any, forecast: Forecast) -> Forecast:
+    def with_robust_errors(self, fit: CoxResults, forecast: Forecast) -> Forecast:
         return RobustForecast.of(forecast, self, fit)
 
 

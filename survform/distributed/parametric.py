@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from survform.advice import within_memory
+from survform.base.contract import Regression
 from survform.distributed import units
 from survform.distributed.frame import DaskFrame
 from survform.distributed.known import order_statistics, span
@@ -52,7 +53,7 @@ class DaskSurvReg(DaskModel, SurvReg):
         super().__init__(request, **options)
 
     @cached_property
-    def _partitions(self) -> DaskWorkflow:  # type: ignore[override]
+    def _partitions(self) -> DaskWorkflow[Regression]:  # type: ignore[override]
         return DaskWorkflow(self.frame)
 
     @cached_property

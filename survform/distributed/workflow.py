@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,8 @@ from survform.prediction.partitioned import PackedFit
 if TYPE_CHECKING:
     from survform.base.forecast import Forecast
 
+Fitted = TypeVar("Fitted", bound=Regression)
+
 _MOST_VALUES = 10_000
 """A column with more different values than this is described by one from each of so many equal
 parts of its range, and by its greatest."""
@@ -43,7 +45,7 @@ _NO_COLLAPSE = (
 )
 
 
-class DaskWorkflow:
+class DaskWorkflow(Generic[Fitted]):
     """`PartitionedRows` for a model whose rows contribute to its likelihood independently."""
 
     def __init__(self, frame: DaskFrame) -> None:
@@ -51,13 +53,13 @@ class DaskWorkflow:
 
     # The fit in each partition
 
-    def packed(self, fit: Regression, kind: str | None) -> PackedFit:
+    def packed(self, fit: Fitted, kind: str | None) -> PackedFit:
         return PackedFit(fit)
 
-    def check_errors_by_row(self, fit: Regression, kind: str, variance: str | None) -> None:
+    def check_errors_by_row(self, fit: Fitted, kind: str, variance: str | None) -> None:
         """All of them follow from the variance of the estimates."""
 
-    def partial_fits(self, fit: Regression, kind: str | None = None) -> Partitions:
+    def partial_fits(self, fit: Fitted, kind: str | None = None) -> Partitions:
         """In each partition, the fit with that partition's rows as its own.
 
         Only map these, and never keep them: a fit that moves between workers is pickled in its
@@ -68,23 +70,23 @@ class DaskWorkflow:
         return frame.parts.map(_with_rows, packed, frame.reader, table=frame.tables)
 
     def reduce(
-        self, fit: Regression, function: Callable[[Any], Any], merge: Callable[[Any, Any], Any]
+        self, fit: Fitted, function: Callable[[Any], Any], merge: Callable[[Any, Any], Any]
     ) -> Any:
         return self.partial_fits(fit).map(_answer, function).reduce("Reading the rows", merge)
 
     # A value for each row
 
-    def by_row(self, fit: Regression, kind: str, ask: Callable[[Any], Any]) -> Any:
+    def by_row(self, fit: Fitted, kind: str, ask: Callable[[Any], Any]) -> Any:
         answers = self.partial_fits(fit, kind).map(_answer, ask)
         return answers.as_dataframe(f"Computing {kind}", self.frame.divisions)
 
-    def residuals(self, fit: Regression, kind: str | None, weighted: Any, collapse: Any) -> Any:
+    def residuals(self, fit: Fitted, kind: str | None, weighted: Any, collapse: Any) -> Any:
         check_no_collapse(collapse)
         return self.by_row(fit, kind or "residuals", partial(_residuals, kind, weighted))
 
     # Columns of the data
 
-    def observed(self, fit: Regression, name: str) -> Value:
+    def observed(self, fit: Fitted, name: str) -> Value:
         form = self.frame.request.row_value(name)
         values = self.partial_fits(fit).map(row_values, name)
         if isinstance(form, Factor):
@@ -98,7 +100,7 @@ class DaskWorkflow:
             distinct = np.union1d(firsts[~np.isnan(firsts)], ends)
         return levels.with_numbers(form, distinct)
 
-    def quantiles(self, fit: Regression, name: str, probs: Sequence[float]) -> Array:
+    def quantiles(self, fit: Fitted, name: str, probs: Sequence[float]) -> Array:
         counted = not fit.model.robust and not self.frame.fractional_weights
         label = f"Quantiles of {name}"
         pairs = self.partial_fits(fit).map(_numbers_and_counts, name, counted).keep(label)
@@ -110,7 +112,7 @@ class DaskWorkflow:
         below, above = order_statistics(pairs, ranks, ends, label).reshape(2, -1)
         return np.asarray(below + (above - below) * (place % 1))
 
-    def count(self, fit: Regression, sets: Sequence[RowSet]) -> list[Headcount[float]]:
+    def count(self, fit: Fitted, sets: Sequence[RowSet]) -> list[Headcount[float]]:
         counted = fit.model.sample.heads.from_weights
         rows = self.partial_fits(fit).map(_roster_with_members, sets, counted)
         if "id" in self.frame.groups:  # a subject's rows are counted together
@@ -121,14 +123,14 @@ class DaskWorkflow:
     # Curves
 
     def mean_forecast(
-        self, fit: Regression, group: str | None, settings: Value | None, **options: Any
+        self, fit: Fitted, group: str | None, settings: Value | None, **options: Any
     ) -> Any:
         raise OptionError(
             f"A {fit.model.verb} fit on a Dask DataFrame cannot average over its own rows. Give a "
             "sample of them, as in newdata=data.sample(frac=0.01).compute()."
         )
 
-    def with_robust_errors(self, fit: Regression, forecast: Forecast) -> Forecast:
+    def with_robust_errors(self, fit: Fitted, forecast: Forecast) -> Forecast:
         """A parametric forecast has them already, from the variance of the estimates."""
         return forecast
 
@@ -148,7 +150,7 @@ def _with_rows(frame: ModelFrame, packed: PackedFit, reader: Reader, table: pd.D
     return fit
 
 
-def _answer(fit: Any, ask: Callable[[Any], Any]) -> Any:
+def _answer(fit: Regression, ask: Callable[[Any], Any]) -> Any:
     return ask(fit)
 
 

@@ -79,6 +79,7 @@ def draw_calibration(
     handles = []
     middle = {}
     for name, rows in models.items():
+        # A curve is drawn for the middle 98% of the patients, since its ends rest on very few.
         through = rows["weight"].cumsum() / rows["weight"].sum()
         middle[name] = rows[(through >= 0.01) & (through.shift(fill_value=0) <= 0.99)]
     shown = [rows[["expected", "observed", "upper"]].max(axis=None) for rows in middle.values()]

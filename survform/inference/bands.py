@@ -75,9 +75,7 @@ def simulated_multiplier(
         return np.sqrt(variance) if method == "ep" else variance + np.median(np.diag(cov))
 
     rng = np.random.default_rng(0)
-    root = variance_root(cov)
-    # Rounding error can flip an eigenvector's sign, which would give other draws.
-    root *= np.where(root.sum(axis=0) < 0, -1, 1)
+    root = variance_root(cov, stable=True)  # so that the same curve always gets the same draws
     draws = rng.standard_normal((_DRAWS, len(cov))) @ root.T
     draws /= weight(np.diag(cov))
     largest = np.abs(draws, out=draws).max(axis=1)

@@ -243,8 +243,12 @@ def sandwich_diagonal(rows: Array, matrix: Array) -> Array:
     return np.einsum("ij,ij->i", rows @ matrix, rows)
 
 
-def variance_root(cov: Array) -> Array:
-    """R with R R' = `cov`, which may be singular, and whose units may differ widely."""
+def variance_root(cov: Array, stable: bool = False) -> Array:
+    """R with R R' = `cov`, which may be singular, and whose units may differ widely.
+
+    Rounding error can flip or rotate eigenvectors, and so change R. A `stable` root is from the
+    symmetric square root of the correlations, which is unique.
+    """
     if not np.isfinite(cov).all():
         return np.full(cov.shape, np.nan)
     if not len(cov):
@@ -253,6 +257,8 @@ def variance_root(cov: Array) -> Array:
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
     root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+    if stable:
+        root = root @ vectors.T
     root[np.diag(cov) <= 0] = 0.0  # a constant gets no variance from rounding error
     return root
 

@@ -75,6 +75,7 @@ def simulate(
     rows = each_rows[0]
     if not all(other.index.equals(rows.index) for other in each_rows):
         raise DataError("The fits use different rows, so give newdata to simulate for.")
+    # Six arrays have a value for each draw: three of work, and the result's columns.
     limits.check_result_size(len(rows), n_sim, "The simulation", "Lower n_sim.", 6)
     stop = np.full((len(rows), 1), np.inf)
     if censor is not None:
@@ -83,6 +84,7 @@ def simulate(
         raise OptionError(f"censor has the negative time {np.nanmin(stop):g}. Give 0 or more.")
 
     random = generators(seed, 1)[0]
+    # Each draw has its E, and the imputation whose curve it uses. Other fits have just one.
     hazard = random.standard_exponential((len(rows), n_sim))
     source = random.integers(len(fits), size=hazard.shape)
     time = np.empty(hazard.shape)
@@ -90,7 +92,7 @@ def simulate(
     for number, (each, its_rows) in enumerate(zip(fits, each_rows, strict=True)):
         forecast: Any = each._forecast(each._profiles_of(its_rows), False)
         width = 0 if has_states(fit) else forecast.width
-        for block in blocks_of(len(rows), width + 8 * n_sim):
+        for block in blocks_of(len(rows), width + 8 * n_sim):  # about eight work arrays
             chosen = source[block] == number
             if has_states(fit):
                 uniform = random.random(chosen.shape)

@@ -298,8 +298,7 @@ class StepCurves(CurveResult):
         # Count between neighbours among the sorted times, then return to the order asked for.
         _, first, back = np.unique(time[0], return_index=True, return_inverse=True)
         for name in ("n_event", "n_censor"):
-            total = groups.before(groups.cumsum(getattr(table, name)), group, position)
-            counts[name] = np.diff(total[:, first], prepend=0.0)[:, back]
+            counts[name] = groups.totals_between(getattr(table, name), position[:, first])[:, back]
         estimates = self._estimates_at(self._steps_at(group, time, tail), group)
         return self._frame(group, time=time, **counts, **estimates)
 

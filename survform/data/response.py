@@ -400,15 +400,14 @@ class Surv:
         order = None
         if heavily_tied(times):
             codes, distinct = pd.factorize(times, sort=True, use_na_sentinel=False)
-            changed = merge_near_ties(distinct, self.names["time"])
-            times = distinct[codes] if changed else times
+            moved, targets = near_ties(distinct, self.names["time"])
+            distinct[moved] = targets
+            times = distinct[codes] if len(moved) else times
         else:
             order = order_of(times)
-            ordered = times[order]
-            changed = merge_near_ties(ordered, self.names["time"])
-            if changed:
-                times[order] = ordered
-        if not changed:
+            moved, targets = near_ties(times[order], self.names["time"])
+            times[order[moved]] = targets
+        if not len(moved):
             return self, order
         merged = copy.copy(self)
         for name, values in zip(names, np.split(times, len(names)), strict=True):
@@ -416,31 +415,31 @@ class Surv:
         return merged, order
 
 
-def merge_near_ties(ordered: Array, name: str) -> bool:
-    """Merge the near ties of ascending times in place, and say whether there were any."""
-    finite = ordered[np.searchsorted(ordered, -np.inf, "right") : np.searchsorted(ordered, np.inf)]
+def near_ties(ordered: Array, name: str) -> tuple[Array, Array]:
+    """The places of the ascending times that are to be merged, and the time that each becomes."""
+    low, high = np.searchsorted(ordered, -np.inf, "right"), np.searchsorted(ordered, np.inf)
+    finite = ordered[low:high]
     if len(finite) < 2:
-        return False
+        return np.empty(0, np.intp), np.empty(0)
     fresh = np.append(True, finite[1:] != finite[:-1])
-    distinct = finite.compress(fresh)
-    close = 1 + np.flatnonzero(np.diff(distinct) <= NEAR_TIE * np.abs(distinct).mean())
-    if not len(close):
-        return False
+    n_distinct = np.count_nonzero(fresh)
+    mean_size = np.abs(finite).sum(where=fresh) / n_distinct
+    close = 1 + np.flatnonzero(np.diff(finite) <= NEAR_TIE * mean_size)
     # Each run of consecutive `close` times is a chain, whose head is the time just before the run.
     starts_chain = np.diff(close, prepend=-1) > 1
     heads = np.maximum.accumulate(np.where(starts_chain, close - 1, 0))
-    moved, targets = distinct[close], distinct[heads]
+    differs = finite[close] != finite[heads]
+    moved, targets = close[differs], finite[heads[differs]]
     # A few huge times raise the mean, and so the tolerance, until it swallows the small ones.
     # One such merge, or 2% of the times, is too few to be worth a warning.
-    changed = np.count_nonzero(moved - targets > _CLEARLY_APART * np.abs(moved))
-    if changed > max(1, 0.02 * len(distinct)):
+    far = finite[moved] - targets > _CLEARLY_APART * np.abs(finite[moved])
+    changed = np.count_nonzero(far & fresh[moved])
+    if changed > max(1, 0.02 * n_distinct):
         warn(
             f"{name} spans so wide a range that {changed} clearly different times count as "
             "ties, as they do in R. Surv(..., timefix=FALSE) keeps them apart."
         )
-    distinct[close] = targets
-    finite[:] = distinct[np.cumsum(fresh) - 1]
-    return True
+    return low + moved, targets
 
 
 FEATURE_NAMES = {

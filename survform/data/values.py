@@ -18,6 +18,7 @@ from survform.data.misread import text_advice
 from survform.data.zones import zone_name
 from survform.errors import DataError, FormulaError, listing, warn
 from survform.numerics import Array, all_below
+from survform.numerics.sorting import counted_off
 
 _EXACT_INTEGERS = 2**53
 """Above this a float cannot hold every whole number, so different identifiers could collide."""
@@ -129,7 +130,13 @@ class Factor:
         if isinstance(value, Logical):
             codes = np.nan_to_num(value.values, nan=-1).astype(np.intp)
             return cls(codes, np.array(["FALSE", "TRUE"], dtype=object))
-        codes, levels = pd.factorize(numbers_of(value) + 0.0, sort=True)  # -0.0 + 0.0 is 0.0
+        numbers = numbers_of(value)
+        # Adding 0.0 turns -0.0 into 0.0.
+        if (counted := counted_off(numbers)) is not None:
+            codes, example = counted
+            levels = numbers[example] + 0.0
+        else:
+            codes, levels = pd.factorize(numbers + 0.0, sort=True)
         if isinstance(value, Dates):
             stamps = Dates(levels, value.zone).to_stamps()
             # The labels leave out the zone, unless the end of summer time would make two alike.
@@ -170,7 +177,9 @@ class Factor:
 
     def used(self) -> Factor:
         """The same values, without the levels that no row has."""
-        seen = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:] > 0
+        seen = np.zeros(len(self.levels) + 1, bool)
+        seen[self.codes] = True
+        seen = seen[:-1]  # a missing code, -1, marked the spare place
         if seen.all():
             return self
         codes = np.append(np.cumsum(seen) - 1, -1)[self.codes]

@@ -88,6 +88,12 @@ class Roster:
             units = _totals(group_of, size, present, None)
         return Headcount(rows, subjects, events, censored, units, self.copies is not None)
 
+    def subjects_by(self, group: Array, size: int) -> Array:
+        """The `subjects` of `count_by`, without the cost of the other numbers where that can be."""
+        if self.subject is None and self.copies is None:
+            return np.bincount(group, minlength=size)
+        return self.count_by(group, size).subjects
+
     def _count_subjects(self, ids: Array, group: Array | None, size: int) -> tuple[Array, Array]:
         """The numbers of subjects, and of those whose last row has no event, in each group."""
         subject, group_of, present = _within_groups(ids, group)

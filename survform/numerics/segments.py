@@ -74,13 +74,23 @@ class Segments:
             out[filled] = ufunc.reduceat(values, self.starts[filled], axis=0)
         return out
 
+    def totals_between(self, values: Array, cuts: Array) -> Array:
+        """(pieces, k + 1): the totals of each piece's parts, when it is cut at k positions.
+
+        `cuts` is (pieces, k), and ascends along each row.
+        """
+        bounds = np.append(np.column_stack([self.starts, cuts]), self.bounds[-1])
+        return Segments(bounds).reduce(np.add, values).reshape(len(self), -1)
+
     def cumsum(self, values: Array, reverse: bool = False) -> Array:
         """Running sums down axis 0 that start afresh in each piece."""
         return self.accumulate(np.add, np.array(values, dtype=float), reverse)
 
     def product_limit(self, hazard: Array) -> Array:
         """Kaplan and Meier's product of 1 - hazard, over each segment's steps up to each."""
-        return self.cumprod(np.maximum(1 - hazard, 0.0))  # rounding can take a hazard past 1
+        spared = np.subtract(1.0, hazard, dtype=float)
+        np.maximum(spared, 0.0, out=spared)  # rounding can take a hazard past 1
+        return self.accumulate(np.multiply, spared)
 
     def cumprod(self, values: Array) -> Array:
         """Running products down axis 0 that start afresh in each piece."""

@@ -1,10 +1,10 @@
-"""Quicker ways to order large arrays than `np.argsort`."""
+"""Quicker ways to order and number large arrays than `np.argsort` and `np.unique`."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from survform.numerics import Array, parallel
+from survform.numerics import Array
 
 _LARGE = 20_000
 """Below this length a plain sort is quick, and there is little to save."""
@@ -21,6 +21,29 @@ def are_whole(values: Array, bound: float) -> bool:
     if (values != np.rint(values)).any():
         return False
     return bool(values.max() <= bound and values.min() >= -bound)
+
+
+def counted_off(values: Array, groups: Array | None = None) -> tuple[Array, Array] | None:
+    """Number the distinct (group, value) pairs in order, by marking them in a table.
+
+    Returns each row's number, and one row for each number. It is None unless the values are whole,
+    and so close together that the table is quicker than a sort.
+    """
+    room = 2 * len(values) + 5000
+    if not are_whole(values, room):
+        return None
+    cell = values.astype(np.intp)
+    cell -= cell.min()
+    width = size = int(cell.max()) + 1
+    if groups is not None:
+        size = width * (int(groups.max()) + 1)
+        if size > room:
+            return None
+        cell += groups * np.intp(width)
+    example = np.full(size, -1)
+    example[cell] = np.arange(len(values))
+    seen = example >= 0
+    return cell if seen.all() else (seen.cumsum() - 1)[cell], example[seen]
 
 
 def heavily_tied(values: Array) -> bool:
@@ -52,14 +75,18 @@ def order_of(values: Array) -> Array:
     else:
         # Positive floats ascend as their bits do. NaN may have either sign, so make it infinity.
         keys = np.fmin(values, np.inf, dtype=float).view(np.int64)
-        keys ^= (keys >> 63) & (2**63 - 1)  # negative floats ascend as their bits descend
+        if keys.min() < 0:  # negative floats ascend as their bits descend
+            keys ^= (keys >> 63) & (2**63 - 1)
         keys &= ~mask
     keys |= np.arange(n)
-    if n < parallel.LARGE:
-        keys.sort()
-    else:
-        parallel.run([keys[: n // 2].sort, keys[n // 2 :].sort], n)
-        keys.sort(kind="stable")  # merges the halves
-    keys &= mask
-    # Values that differ only in the bits given up are nearly in order, which timsort exploits.
-    return keys if exact else keys[np.argsort(values[keys], kind="stable")]
+    keys.sort()
+    order = keys & mask
+    if exact:
+        return order
+    # Neighbours that differ only in the bits given up may be out of order, so sort those again.
+    keys >>= bits
+    alike = keys[1:] == keys[:-1]
+    unsure = np.flatnonzero(np.append(alike, False) | np.append(False, alike))
+    rows = order[unsure]
+    order[unsure] = rows[np.argsort(values[rows], kind="stable")]
+    return order

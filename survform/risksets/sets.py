@@ -29,7 +29,7 @@ from survform.data.values import Factor
 from survform.numerics import Array, parallel, repeated
 from survform.numerics.linalg import group_sums, row_blocks
 from survform.numerics.segments import Segments
-from survform.numerics.sorting import are_whole, heavily_tied, order_of
+from survform.numerics.sorting import counted_off, heavily_tied, order_of
 from survform.risksets import ranges
 
 _CANCELLATION = 1e4
@@ -92,11 +92,13 @@ class RiskSets:
         else:
             size = n_strata or int(group.max(initial=0)) + 1
             slot_strata = group.astype(np.min_scalar_type(size))[example]  # narrow is quicker
-            self.strata = Segments.from_sizes(np.bincount(slot_strata, minlength=size))
+            labels = np.arange(size + 1, dtype=slot_strata.dtype)
+            self.strata = Segments(slot_strata.searchsorted(labels))
 
         # A row is at risk in the slots up to and at its stop, but not those up to and at its start.
         if all_slots:
-            self.last = number + 1
+            number += 1
+            self.last = number
         else:
             slots_through = is_slot.cumsum()
             self.last = slots_through[number[:n]]
@@ -268,7 +270,8 @@ class RiskSets:
         """One more than the slot after which each row leaves the sums. Bin 0 counts nowhere."""
         if len(self.strata) == 1:
             return self.last
-        return np.where(self.last > self.first, self.last, 0)
+        ever_at_risk = self.last > self.first
+        return self.last if ever_at_risk.all() else self.last * ever_at_risk
 
     @cached_property
     def _entry_bins(self) -> Array:
@@ -319,6 +322,7 @@ def stratified_order(time: Array, strata: Array | None, order: Array | None = No
     """The order of rows by stratum, then time. A known `order` of the times saves a sort."""
     if order is None or len(order) != len(time):
         order = order_of(time)
+    order = order.astype(np.intp, copy=False)  # a narrower index is converted at every use
     if strata is None:
         return order
     # Sort by stratum stably, so that the order of the times survives.
@@ -335,7 +339,7 @@ def distinct_times(
 
     Returns each row's number, and one row for each number. `hint` may be the order of the times.
     """
-    counted = _counted_off(time, strata)
+    counted = counted_off(time, strata)
     if counted is not None:
         return counted
     if heavily_tied(time):  # hashing leaves only the few distinct times to sort
@@ -357,25 +361,10 @@ def distinct_times(
         falls[starts] = False
     if falls.any() and hint is not None:  # it was the order of other times
         return distinct_times(time, strata)
+    del ordered
+    number_in_order = is_new.astype(np.intp)
+    number_in_order[:1] = 0
+    np.cumsum(number_in_order, out=number_in_order)
     number = np.empty(len(time), np.intp)
-    number[order] = np.cumsum(is_new) - 1
+    number[order] = number_in_order
     return number, order.compress(is_new)
-
-
-def _counted_off(time: Array, strata: Array | None) -> tuple[Array, Array] | None:
-    """`distinct_times` without a sort, if the times are whole and there is room for a table."""
-    room = 2 * len(time) + 5000  # a table with more cells would be slower than the sort
-    if not are_whole(time, room):
-        return None
-    cell = time.astype(np.intp)
-    cell -= cell.min()
-    width = size = int(cell.max()) + 1
-    if strata is not None:
-        size = width * (int(strata.max()) + 1)
-        if size > room:
-            return None
-        cell += strata * np.intp(width)
-    example = np.full(size, -1)
-    example[cell] = np.arange(len(time))
-    seen = example >= 0
-    return (seen.cumsum() - 1)[cell], example[seen]

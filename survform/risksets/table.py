@@ -56,9 +56,13 @@ class RiskTable:
         """From risk sets that were built with ``every_time=True``."""
         subject = None if ids is None else ids.codes
         censored, entering = censored_and_entering(response, weights, subject, sets.row_strata)
-        counts = sets.at_risk(weights), sets.events(weights), sets.exits(censored)
+        n_event, n_censor = sets.events(weights), sets.exits(censored)
+        if sets.late_entry:
+            n_risk = sets.at_risk(weights)
+        else:  # which saves a third pass over the rows
+            n_risk = _leaving_from(sets.strata, n_event, n_censor)
         entries = cls.of_entries(response, sets.row_strata, len(sets.strata), entering)
-        return cls(sets.strata, sets.time, *counts, entries, response.closed)
+        return cls(sets.strata, sets.time, n_risk, n_event, n_censor, entries, response.closed)
 
     @classmethod
     def of_frame(cls, frame: ModelFrame, response: Surv | None = None) -> RiskTable:
@@ -156,7 +160,7 @@ class RiskTable:
     def at_risk(self, group: Array, times: Array) -> Array:
         """The weight at risk in `group` at `times`, which broadcast."""
         # It is the weight that leaves at or after the time, less the weight that has yet to enter.
-        leaving = self.groups.cumsum(self.n_event + self.n_censor, reverse=True)
+        leaving = _leaving_from(self.groups, self.n_event, self.n_censor)
         count = self._from(leaving, group, times, "left")
         if self.entries is not None:
             side: Literal["left", "right"] = "right" if self.closed else "left"
@@ -208,11 +212,16 @@ class VaryingTable(RiskTable):
         return np.where(anyone, np.maximum(count - waiting, 0.0), 0.0)
 
 
+def _leaving_from(groups: Segments, n_event: Array, n_censor: Array) -> Array:
+    """The weight that leaves its group at each time or later."""
+    return groups.accumulate(np.add, np.add(n_event, n_censor, dtype=float), reverse=True)
+
+
 def censored_and_entering(
     response: Surv, weights: Array, subject: Array | None, group: Array | None
 ) -> tuple[Array, Array]:
     """The weight that is censored at each row's stop, and the weight that enters at its start."""
-    censored = np.where(response.event, 0.0, weights)
+    censored = weights * ~response.event
     # Closed rows that meet are both at risk there, so they are not one stretch of follow-up.
     if subject is None or response.entry is None or response.closed:
         return censored, weights

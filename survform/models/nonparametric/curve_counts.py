@@ -48,7 +48,8 @@ class CurveCounts:
 
     def hazard(self) -> Array:
         """The share of those at risk who fail: exactly 1 where all do, whatever the weights."""
-        hazard = np.minimum(self.table.n_event / self.table.n_risk, 1.0)
+        hazard = self.table.n_event / self.table.n_risk
+        hazard[hazard > 1] = 1.0
         subtracted = self.frame.fractional_weights and self.table.entries is not None
         if subtracted or self.frame.paths is not None:
             hazard[self._heads[0] == self._heads[1]] = 1.0
@@ -79,7 +80,7 @@ class CurveCounts:
     def subjects(self, counted: bool | None = None) -> Array:
         """The number in each group. `counted` is whether the weights are counts, if known."""
         group = self.frame.groups["group"]
-        return self.frame.roster(None, counted).count_by(group.codes, len(group.levels)).subjects
+        return self.frame.roster(None, counted).subjects_by(group.codes, len(group.levels))
 
     def curve_subjects(self) -> Any:
         """What residuals need besides the `influence`, or `Withheld` if rows are not in memory."""

@@ -34,6 +34,20 @@ def test_firth_maximises_its_objective_under_separation(ties):
         close(2 * (fit.penalized_llf - profile(limit)), 3.841458821, 1e-6)  # chi-square's 95% point
 
 
+@pytest.mark.parametrize("n_early", range(5, 16))
+def test_firth_comes_back_from_a_first_step_that_leaves_no_information(n_early):
+    """A rare separating level sends Newton's first step out to about 400 / n_early."""
+    rng = np.random.default_rng(n_early)
+    data = pd.DataFrame({"t": np.arange(1, 401), "x": rng.normal(size=400)})
+    fit = sf.coxph("Surv(t) ~ x + early", data.assign(early=data.t <= n_early), firth=True)
+
+    def objective(beta):
+        return fit.model.loglike(beta) + np.linalg.slogdet(fit.model.information(beta))[1] / 2
+
+    assert fit.converged
+    close(numerical_jacobian(objective, fit.params), [0, 0], atol=1e-5)
+
+
 def test_firth_leaves_out_aliased_columns():
     with pytest.warns(sf.SurvformWarning, match="cannot be estimated"):
         fit = sf.coxph(FULL + " + I(2 * x)", DATA, firth=True)

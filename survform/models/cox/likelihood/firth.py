@@ -11,7 +11,7 @@ import numpy as np
 
 from survform.models.cox.likelihood.engine import PartialLikelihood
 from survform.numerics import Array
-from survform.numerics.linalg import inverse
+from survform.numerics.linalg import independent_columns, inverse
 from survform.numerics.newton import Derivatives
 
 _SLIGHT = 1e-3
@@ -29,8 +29,12 @@ def firth_likelihood(engine: PartialLikelihood, free: Array, beta: Array) -> Der
     at = engine.evaluate(beta)
     if not at.finite or not free.any():
         return at
-    sign, log_determinant = np.linalg.slogdet(at.information[np.ix_(free, free)])
-    if sign <= 0:
+    # Under separation, a long step can land where the information is only rounding error, and so
+    # is the penalty. Its true value is far below the maximum, so the point is rejected.
+    assert at.magnitude is not None
+    of_free = at.information[np.ix_(free, free)]
+    sign, log_determinant = np.linalg.slogdet(of_free)
+    if sign <= 0 or not independent_columns(of_free, at.magnitude[free]).all():
         return Derivatives(-np.inf, at.score, at.information)
     cov = inverse(at.information, free)
     gradient = _gradient(engine, beta, cov)

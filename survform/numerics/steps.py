@@ -101,7 +101,8 @@ def step_widths(groups: Segments, time: Array, end: float | Array) -> Array:
 
 def value_from(groups: Segments, values: Array, group: Array, position: Array) -> Array:
     """``values[position]``, or 0 where `position` is past the end of its group."""
-    return np.where(position < groups.stops[group], np.append(values, 0.0)[position], 0.0)
+    found = values.take(position, mode="clip") if len(values) else 0.0
+    return np.where(position < groups.stops[group], found, 0.0)
 
 
 def knots_among(size: int, most: int) -> Array:

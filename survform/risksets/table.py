@@ -60,7 +60,7 @@ class RiskTable:
         if sets.late_entry:
             n_risk = sets.at_risk(weights)
         else:  # which saves a third pass over the rows
-            n_risk = _leaving_from(sets.strata, n_event, n_censor)
+            n_risk = leaving_from(sets.strata, n_event, n_censor)
         entries = cls.of_entries(response, sets.row_strata, len(sets.strata), entering)
         return cls(sets.strata, sets.time, n_risk, n_event, n_censor, entries, response.closed)
 
@@ -159,16 +159,16 @@ class RiskTable:
 
     def at_risk(self, group: Array, times: Array) -> Array:
         """The weight at risk in `group` at `times`, which broadcast."""
+        if self.entries is None:
+            return self._from(self.n_risk, group, times, "left")
         # It is the weight that leaves at or after the time, less the weight that has yet to enter.
-        leaving = _leaving_from(self.groups, self.n_event, self.n_censor)
+        leaving = leaving_from(self.groups, self.n_event, self.n_censor)
         count = self._from(leaving, group, times, "left")
-        if self.entries is not None:
-            side: Literal["left", "right"] = "right" if self.closed else "left"
-            if self.time.min() > 0:  # rows on (0, stop] are at risk from the start
-                times = np.where(times == 0, np.nextafter(0, 1), times)
-            waiting = self.entries._from(self.entries.n_risk, group, times, side)
-            count = np.where(count - waiting > _NOBODY * count, count - waiting, 0.0)
-        return count
+        side: Literal["left", "right"] = "right" if self.closed else "left"
+        if self.time.min() > 0:  # rows on (0, stop] are at risk from the start
+            times = np.where(times == 0, np.nextafter(0, 1), times)
+        waiting = self.entries._from(self.entries.n_risk, group, times, side)
+        return np.where(count - waiting > _NOBODY * count, count - waiting, 0.0)
 
     def _from(
         self, values: Array, group: Array, times: Array, side: Literal["left", "right"]
@@ -212,7 +212,7 @@ class VaryingTable(RiskTable):
         return np.where(anyone, np.maximum(count - waiting, 0.0), 0.0)
 
 
-def _leaving_from(groups: Segments, n_event: Array, n_censor: Array) -> Array:
+def leaving_from(groups: Segments, n_event: Array, n_censor: Array) -> Array:
     """The weight that leaves its group at each time or later."""
     return groups.accumulate(np.add, np.add(n_event, n_censor, dtype=float), reverse=True)
 

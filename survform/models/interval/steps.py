@@ -17,7 +17,7 @@ from survform.errors import check_choice
 from survform.models.interval.cells import CellRuns, Cells
 from survform.numerics import Array
 from survform.risksets import RiskSets, ranges
-from survform.risksets.table import RiskTable, Steps
+from survform.risksets.table import RiskTable, Steps, leaving_from
 
 PLACES = ("left", "midpoint", "right")
 MIDPOINT_NOTE = (
@@ -61,8 +61,9 @@ def expected_table(
     n_event = total - sets.strata.lag(total, 0.0)
     n_censor = sets.exits(np.where(is_fall, 0.0, counts))
     entries = RiskTable.of_entries(response, runs.row_strata, size, weights)
-    # The numbers at risk follow from the other counts, so `n_event` stands in for them at first.
-    table = RiskTable(sets.strata, sets.time, n_event, n_event, n_censor, entries, response.closed)
+    # The numbers at risk follow from the other counts, less those who have yet to enter.
+    leaving = leaving_from(sets.strata, n_event, n_censor)
+    table = RiskTable(sets.strata, sets.time, leaving, n_event, n_censor, entries, response.closed)
     table = replace(table, n_risk=table.at_risk(sets.strata.ids, sets.time))
     left = sets.time.copy()
     np.minimum.at(left, sets.event_slots, np.where(mass > 0, cells.left, cells.right)[shown])

@@ -189,7 +189,8 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         """The standard error at each slot of H (`of` "cumhaz") or of log S ("survival")."""
         if self._rows is not None:
             return np.sqrt(self._rows.running_variance(*self._loading(of)))
-        return np.sqrt(self._table.groups.cumsum(self._terms(of)))
+        variance = self._table.groups.accumulate(np.add, self._terms(of))
+        return np.sqrt(variance, out=variance)
 
     def _loading(self, of: str) -> tuple[Array, Array]:
         """How much one more event in each slot moves the cumulative hazard, or minus log S; and
@@ -203,15 +204,17 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         return self._untied[2], ratio(self._untied[1], self._untied[2])
 
     def _terms(self, of: str) -> Array:
-        """Each slot's addition to the model-based variance of H or of log S."""
+        """Each slot's addition to the model-based variance of H or of log S, as a new array."""
         hazard = self._hazard
         n = self._table.n_risk
         variance = self.variance
         if variance == "klein" and (of == "cumhaz" or self.estimator == "fleming-harrington"):
             return np.asarray(hazard * (1 - hazard) / n)
         if of == "cumhaz" or variance == "aalen":
-            return np.asarray(hazard / n) if self._untied is None else self._untied[1]
-        return np.asarray(ratio(hazard, n * (1 - hazard)))
+            return np.asarray(hazard / n) if self._untied is None else self._untied[1].copy()
+        survivors = 1 - hazard
+        survivors *= n
+        return np.divide(hazard, survivors, out=survivors, where=survivors != 0)
 
     def _increments(self, of: str) -> Array | None:
         """`_terms`, or None where the variance is not a sum of independent steps."""

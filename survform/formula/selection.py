@@ -108,6 +108,7 @@ class Evaluated:
             _check_summed_labels(request, role, self.arguments[role])
         self.needed = {} if weighting is None else weighting._needed_values(request)
         self.weighed: Weighed | None = None
+        self._clear: set[str] = set()  # the variables that are known to be all finite numbers
 
     def role(self, name: str) -> Factor | None:
         """The "id" or the "cluster" of all rows, from an argument or from the formula."""
@@ -124,7 +125,9 @@ class Evaluated:
         if subset is not None:
             masks["subset="] = np.isnan(subset)
         values = self.values | self.needed | _by_source(request, self.arguments)
-        masks |= {label: _missing(value) for label, value in values.items()}
+        none = np.zeros(0, bool)
+        self._clear = {label for label, value in values.items() if _is_clear(value)}
+        masks |= {k: none if k in self._clear else is_missing(v) for k, v in values.items()}
         if subset is None and not any(mask.any() for mask in masks.values()):
             return np.arange(len(index)), Gaps(len(index), Tally(), dict.fromkeys(masks, 0), {})
         wanted = np.ones(len(index), bool) if subset is None else subset != 0
@@ -176,7 +179,9 @@ class Evaluated:
         response = self.response[slice(None) if len(rows) == len(self.response) else rows]
         response._validate(index, negative_times)
         if len(rows):
-            _check_finite(self.values, rows, index)
+            _check_finite(
+                {k: v for k, v in self.values.items() if k not in self._clear}, rows, index
+            )
         return response, index
 
 
@@ -253,10 +258,9 @@ def _by_source(request: Request, arguments: dict[str, Value]) -> dict[str, Value
     return {label(name): value for name, value in arguments.items()}
 
 
-def _missing(value: Value) -> Array:
-    """The mask of missing values, or an empty one if a quick look shows that there are none."""
-    clear = isinstance(value, np.ndarray) and all_below(value)
-    return np.zeros(0, bool) if clear else is_missing(value)
+def _is_clear(value: Value) -> bool:
+    """Whether a quick look shows that no value is missing, infinite or vast."""
+    return isinstance(value, np.ndarray) and all_below(value, _VAST)
 
 
 def _check_finite(values: dict[str, Value], rows: Array, index: pd.Index) -> None:

@@ -7,7 +7,7 @@ blocks, which gives three kinds of pair:
 2. those in one block of values but not of places, likewise;
 3. the rest, whose order is that of their blocks, and which are counted from a table of the blocks.
 
-The work grows faster with n than that of the radix sort in `risksets.pairs`, but it is only a few
+The work grows faster with n than that of `numerics.dominance`, but it is only a few
 matrix products, which all the sets of weights share.
 """
 
@@ -20,7 +20,7 @@ import numpy as np
 from survform.numerics import Array
 
 SHORT = 6000
-"""The length up to which this beats a radix sort. Places then also fit in 16 bits."""
+"""The length up to which this beats `numerics.dominance`. Places then also fit in 16 bits."""
 _BLOCK = 32
 """Wider blocks mean more pairs to compare one by one, and narrower ones a larger table."""
 

@@ -110,7 +110,12 @@ def _gram(x: Array, weights: Array) -> Array:
     narrow = x.shape[1] <= _FEW_COLUMNS
     root = np.sqrt(weights) if not narrow and weights.min(initial=0.0) >= 0 else None
     for rows in row_blocks(len(x), x.shape[1] * (2 if narrow else 1)):
-        block = x[rows] * (weights if root is None else root)[rows, None]
+        scale = (weights if root is None else root)[rows]
+        if narrow:  # repeating the weights is quicker than broadcasting them along short rows
+            block = scale.astype(float, copy=False).repeat(x.shape[1]).reshape(len(scale), -1)
+            block *= x[rows]
+        else:
+            block = x[rows] * scale[:, None]
         out += block.T @ (x[rows] if root is None else block)
     return out
 

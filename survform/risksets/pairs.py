@@ -18,13 +18,10 @@ import numpy as np
 import pandas as pd
 
 from survform.numerics import Array
+from survform.numerics.dominance import inversions_by_item
 from survform.numerics.sorting import order_of
-from survform.risksets.sets import RiskSets, distinct_times
+from survform.risksets.sets import RiskSets, stratified_order
 
-_CACHED_BITS = 15
-"""The radix sort finishes 2^15 values at a time, which stay in the processor's cache."""
-_WORD_BITS = 6
-"""A set of 2^6 values fits in the bits of one word."""
 _NO_PAIRS = 1e-12
 """A total below this share of one pair's weight is what subtraction left of no pairs at all."""
 _SAME_SCORE = 1e-14
@@ -61,16 +58,16 @@ def count_pairs(
     """Count pairs. One weighs the product of its rows' `weights` and its time's `slot_weights`."""
     event = np.zeros(len(risk), bool)
     event[sets.event_rows] = True
-    leading = np.where(event, weights, 0.0)
+    order, apart = _by_score(risk, sets.row_strata if len(sets.strata) > 1 else None)
+    del risk  # on a million rows, each vector shows in the summary's peak of memory
+    leading = weights * event
     if slot_weights is not None:
         leading[sets.event_rows] *= slot_weights[sets.event_slots]
-    rank, n_ranks = risk_ranks(risk, sets.row_strata if len(sets.strata) > 1 else None)
-    del risk  # on a million rows, each vector shows in the summary's peak of memory
-    concordant = _concordant_partners(sets, event, rank, leading, weights)
     tied = np.zeros(1)  # broadcasts, if no scores are tied
-    if n_ranks < len(rank):
-        tied = _tied_partners(sets, event, rank, leading, weights)
-    del rank
+    if not apart.all():
+        tied = _tied_partners(sets, event, _ranks(order, apart), leading, weights)
+    concordant = _concordant_partners(sets, event, order, apart, leading, weights)
+    del order
     total = _partners(sets, leading, weights)
     return PairCounts.of(total, concordant, tied, weights.max() * leading.max())
 
@@ -90,157 +87,80 @@ def _tied_partners(
 
 
 def risk_ranks(risk: Array, strata: Array | None) -> tuple[Array, int]:
-    """Ranks by stratum, then score. Scores that differ only by rounding error are tied."""
-    number, example = distinct_times(risk, strata)
-    apart = _distinguished(risk[example])
-    if strata is not None:
-        apart |= np.diff(strata[example]) != 0
-    merged = np.concatenate([[0], np.cumsum(apart)])
-    return merged[number], int(merged[-1]) + 1
+    """Ranks by stratum, then score, and how many there are."""
+    order, apart = _by_score(risk, strata)
+    return _ranks(order, apart), int(np.count_nonzero(apart)) + 1
 
 
-def _distinguished(values: Array) -> Array:
-    """Whether each of the ordered values differs from the last by more than rounding error."""
+def _by_score(risk: Array, strata: Array | None) -> tuple[Array, Array]:
+    """The rows in order of stratum, then score, and whether each is apart from the next.
+
+    Scores that differ only by rounding error are tied.
+    """
+    order = stratified_order(risk, strata)
+    scores = risk.take(order).astype(float, copy=False)
     # A score near zero is a difference of larger terms, so it has the rounding error of a typical
     # score. A thousand of them are enough to find that.
-    typical = np.median(np.abs(values[np.isfinite(values)][:: len(values) // 999 + 1]))
-    slack = np.abs(values[1:])
-    np.maximum(slack, typical, out=slack)
+    sample = np.unique(scores[:: len(scores) // 999 + 1])
+    sample = sample[np.isfinite(sample)]
+    typical = np.median(np.abs(sample)) if len(sample) else 0.0
+    slack = np.abs(scores[1:])
+    np.clip(slack, typical, np.finfo(float).max, out=slack)
     slack *= _SAME_SCORE
-    gaps = np.diff(values)
-    return np.abs(gaps, out=gaps) > slack
+    with np.errstate(invalid="ignore"):  # infinite scores of one sign are tied
+        apart = np.diff(scores) > slack
+    if strata is not None:
+        apart |= np.diff(strata[order]) != 0
+    return order, apart
+
+
+def _ranks(order: Array, apart: Array) -> Array:
+    """Each row's rank, from `_by_score`."""
+    rank = np.zeros(len(order), np.intp)
+    rank[order[1:]] = np.cumsum(apart)
+    return rank
 
 
 def _partners(sets: RiskSets, leading: Array, weights: Array) -> Array:
     """Per row, the weight of all the pairs that it is in."""
-    rows, slots = sets.event_rows, sets.event_slots
-    failing = sets.events(leading)
     # A row follows each event at which it is at risk, except those at the time of its own event.
-    out = sets.accumulate(failing)
-    out[rows] -= failing[slots]
+    failing = sets.events(leading)
+    out = sets.accumulate_sparing(failing, failing)
     out *= weights
-    # An event leads each row that is at risk then and does not fail.
-    out[rows] += leading[rows] * (sets.at_risk(weights) - sets.events(weights))[slots]
+    # An event leads each row that is at risk then and does not fail. Its slot is `last` - 1.
+    at_risk, events = sets.at_risk_and_events(weights)
+    led = np.append(0.0, at_risk - events).take(sets.last)
+    led *= leading
+    out += led
     return out
 
 
 def _concordant_partners(
-    sets: RiskSets, event: Array, rank: Array, leading: Array, weights: Array
+    sets: RiskSets, event: Array, order: Array, apart: Array, leading: Array, weights: Array
 ) -> Array:
     """Per row, the weight of the concordant pairs that it is in.
 
-    Lay the rows out by exit, events first at each slot and those by ascending score. A
-    concordant pair is then an inversion. A late entry is an extra item of negative weight,
-    which takes back the pairs with the events before it.
+    Give each row as its key the first slot that it does not survive. It follows the events with
+    smaller keys. In `order` of score, a concordant pair is thus an inversion: the follower stands
+    earlier, and has the larger key. The keys rise with the strata, so no pair spans two.
     """
-    n = len(rank)
-    # Without weights, the counts are small whole numbers, which are quicker to move.
+    n = len(order)
+    key = sets.last.astype(np.min_scalar_type(len(sets)))
+    key -= event
+    # Without weights, the counts are small whole numbers, which are quicker to add.
     whole = (weights == 1).all() and (leading == event).all() and n < 2**29
-    lead, follow = (w.astype(np.int8) if whole else w for w in (leading, weights))
-    keys = 2 * sets.last - event
-    if sets.late_entry:
-        keys = np.concatenate([keys, 2 * sets.first])
-        rank = np.tile(rank, 2)
-        lead = np.concatenate([lead, np.zeros_like(lead)])
-        follow = np.concatenate([follow, -follow])
-    size = len(rank)
-    index: type[np.signedinteger] = np.int32 if size < 2**30 else np.int64
-
-    # Sort by exit, then rank. Both sorts build their keys in one array, to save memory.
-    keys *= size
-    keys += rank
-    order: Array = order_of(keys).astype(index)
-    # Make the ranks a permutation. Ties ascend with their places, and so are not inversions.
-    np.multiply(rank[order], size, out=keys)
-    keys += np.arange(size)
-    by_rank = order_of(keys).astype(index)
-    del keys
-    permutation = np.empty(size, index)
-    permutation[by_rank] = np.arange(size, dtype=index)
-
-    lead, follow = lead[order], follow[order]
-    order = order[by_rank]  # the item that has each value of the permutation
-    del by_rank
-    by_value = _inversions(permutation, lead, follow)
-    out = np.empty(size)
-    out[order] = by_value
+    lead, follow = (event.view(np.int8), np.ones(n, np.int8)) if whole else (leading, weights)
+    if sets.late_entry or not apart.all():
+        rank = _ranks(order, apart)
+        if sets.late_entry:
+            # An entry is one more item, whose negative weight takes back the earlier events' pairs.
+            key = np.concatenate([key, sets.first.astype(key.dtype)])
+            rank = np.tile(rank, 2)
+            lead = np.concatenate([lead, np.zeros_like(lead)])
+            follow = np.concatenate([follow, -follow])
+        order = order_of(rank * (len(sets) + 1) + key)  # so tied scores make no inversions
+        del rank
+    in_order = inversions_by_item(key.take(order), follow.take(order), lead.take(order))
+    out = np.empty_like(in_order)
+    out[order] = in_order
     return out[:n] + out[n:] if sets.late_entry else out
-
-
-def _inversions(permutation: Array, lead: Array, follow: Array) -> Array:
-    """By value, the sum of ``lead[i] * follow[j]`` over the inversions (i, j) that hold it.
-
-    A radix sort from the top bit. Values that agree on the bits above form a block, in their
-    first order; the inversions settled by this bit are its ones that precede its zeros.
-    """
-    n = len(permutation)
-    bits = max(n - 1, 1).bit_length()
-    # Fill up to a power of two with items of no weight, so that each bit halves every block.
-    size = 1 << bits
-    value = np.concatenate([permutation, np.arange(n, size, dtype=permutation.dtype)])
-    lead, follow = (np.concatenate([w, np.zeros(size - n, w.dtype)]) for w in (lead, follow))
-    total = np.zeros(size, np.promote_types(lead.dtype, np.int32))
-    columns = [value, lead, follow, total]
-
-    low_bits = min(bits, _CACHED_BITS)
-    _settle(columns, range(low_bits, bits))
-    counts = total.dtype.kind == "i" and follow.min() >= 0
-    last_bit = _WORD_BITS if counts and low_bits >= _WORD_BITS else 0
-    # Each block now holds all the values of one range, and is finished apart from the others.
-    for start in range(0, size, 1 << low_bits):
-        block = slice(start, start + (1 << low_bits))
-        if value[block].min() < n:  # it is not all filling
-            part = [column[block] for column in columns]
-            _settle(part, range(last_bit, low_bits))
-            if last_bit:
-                _settle_words(part)
-    out = np.empty(size, total.dtype)
-    out[value] = total
-    return out[:n]
-
-
-def _settle_words(columns: list[Array]) -> None:
-    """`_settle` for the last `_WORD_BITS` bits at once, if all weights are 0 or 1.
-
-    Each value of a block is one bit of a word. A running sum then holds the set of the values so
-    far, and an item's inversions are the count of the bits to one side of its own.
-    """
-    value, lead, follow, total = (column.reshape(-1, 1 << _WORD_BITS) for column in columns)
-    bit = np.uint64(1) << (value & (value.shape[1] - 1)).astype(np.uint64)
-    smaller = bit - np.uint64(1)
-    leads_so_far = np.cumsum(bit * lead.astype(np.uint64), axis=1)
-    total += follow * np.bitwise_count(leads_so_far & ~(bit | smaller))
-    followers_so_far = np.cumsum(bit * follow.astype(np.uint64), axis=1)
-    later_followers = followers_so_far[:, -1:] - followers_so_far
-    total += lead * np.bitwise_count(later_followers & smaller)
-
-
-def _settle(columns: list[Array], bits: range) -> None:
-    """Add to the totals the inversions whose values first differ at one of `bits`.
-
-    `columns` are the items' values, weights as lead and as follower, and totals, and are rearranged
-    in place. At each bit, the items with a zero there go to the first half and those with a one to
-    the second, in order. A block of 2 `width` items thus leaves `width` together in each half.
-    """
-    value, lead, follow, total = columns
-    half = len(value) // 2
-    counter = np.arange(half, dtype=value.dtype)
-    running = np.zeros(half + 1, total.dtype)
-    order = np.empty((2, half), np.intp)
-    for bit in reversed(bits):
-        width = 1 << bit
-        one = (value & width) > 0
-        order[0] = np.flatnonzero(~one)
-        order[1] = np.flatnonzero(one)
-        for column in columns:
-            column[:] = column.take(order.ravel())
-        order -= counter  # now the ones that stood before each zero, and the zeros before each one
-
-        # A zero follows the ones that stood before it, back to the start of its block.
-        np.cumsum(lead[half:], dtype=total.dtype, out=running[1:])
-        ahead = running.take(order[0]).reshape(-1, width) - running[:-1:width, None]
-        total[:half] += follow[:half] * ahead.ravel()
-        # A one leads the zeros that stood after it, up to the end of its block.
-        np.cumsum(follow[:half], dtype=total.dtype, out=running[1:])
-        behind = running[width::width, None] - running.take(order[1]).reshape(-1, width)
-        total[half:] += lead[half:] * behind.ravel()

@@ -34,6 +34,8 @@ from survform.risksets import ranges
 
 _CANCELLATION = 1e4
 """A difference this much smaller than its operands has lost four digits, and is recomputed."""
+_CROWDED = 20
+"""With this many rows to a slot, the time goes to passing over the rows, and not to the bins."""
 _NONE = np.empty(0, np.intp)
 
 
@@ -157,6 +159,39 @@ class RiskSets:
         if len(lossy):
             sums[lossy] = exact
         return sums
+
+    @property
+    def crowded(self) -> bool:
+        """Whether `at_risk_and_events` and `accumulate_sparing` take only one pass over the rows.
+
+        They do if many rows share few times, as whole days do, and there is no late entry.
+        """
+        return self.plain and not self.late_entry and len(self.last) >= _CROWDED * len(self)
+
+    def at_risk_and_events(self, weights: Array, x: Array | None = None) -> tuple[Array, Array]:
+        """`at_risk` and `events` together."""
+        if not self.crowded:
+            return self.at_risk(weights, x), self.events(weights, x)
+        binned = group_sums(self._outcome_bins, 2 * (len(self) + 1), weights, x)
+        censored, events = binned[2::2], binned[3::2]
+        return self.strata.accumulate(np.add, censored + events, reverse=True), events
+
+    def accumulate_sparing(self, increments: Array, spared: Array) -> Array:
+        """`accumulate`, less what each slot's own events are `spared` of its increment."""
+        if not self.crowded:
+            sums = self.accumulate(increments)
+            sums[self.event_rows] -= spared.take(self.event_slots, axis=0)
+            return sums
+        running = self._head_sums(increments).repeat(2, axis=0)
+        running[3::2] -= spared
+        return running.take(self._outcome_bins, axis=0)
+
+    @cached_property
+    def _outcome_bins(self) -> Array:
+        """Each of `exit_bins` split in two: 2 b for the censored, and 2 b + 1 for the events."""
+        bins = 2 * self.exit_bins
+        np.add.at(bins, self.event_rows, 1)
+        return bins
 
     def _without_subtraction(self, weights: Array, x: Array | None) -> tuple[Array, Any]:
         """The slots at which taking off the later entries loses digits, and `at_risk` there."""

@@ -10,7 +10,7 @@ import survform as sf
 from survform.formula.design import Design
 from survform.models.cox import model
 from survform.models.cox.likelihood import head_start
-from survform.numerics import parallel
+from survform.numerics import dominance, parallel
 from survform.risksets import RiskSets, pairs
 from tests.benchmarks import scaling
 from tests.benchmarks.data import peak_bytes, sample
@@ -70,7 +70,7 @@ def test_a_large_fit_still_warns(term, note, starts):
 
 @pytest.mark.parametrize("weighted", [False, True])
 def test_pairs_counted_in_blocks_are_those_of_brute_force(weighted, monkeypatch):
-    monkeypatch.setattr(pairs, "_CACHED_BITS", 4)
+    monkeypatch.setattr(dominance, "_CACHED_BYTES", 512)
     t, d, start, risk, w = DATA[["t", "d", "start", "x0", "w"]][:300].round(1).to_numpy().T
     w = w if weighted else np.ones(300)
     counts = pairs.count_pairs(RiskSets(t, d > 0, start), risk, w)
@@ -148,3 +148,17 @@ def test_a_robust_fit_stays_within_three_designs(left):
     fit = partial(sf.crr if "cause" in left else sf.coxph, f"{left} ~ {terms}", cluster="family")
     fit(data[:500])  # for the imports
     assert peak_bytes(lambda: fit(data)) < 3 * 8 * 20 * len(data)
+
+
+@pytest.mark.parametrize("terms", ["x1 + year", "x0 + x1 + offset(30 + x2) + strata(arm)"])
+def test_summing_tied_events_with_their_risk_sets_changes_nothing(terms, monkeypatch):
+    data = DATA.assign(t=np.ceil(DATA.t / 60))
+    answers = []
+    for rows_per_slot in (0, np.inf):
+        monkeypatch.setattr("survform.risksets.sets._CROWDED", rows_per_slot)
+        fit = sf.coxph(f"Surv(t, d) ~ {terms}", data, weights="w", robust=True)
+        assert fit.model._engine._crowded == (rows_per_slot == 0)
+        answers.append([fit.params, fit.bse, fit.llf, fit.residuals("martingale")])
+        answers[-1] += [fit.score_test().statistic, fit.concordance().std_err]
+    for together, apart in zip(*answers, strict=True):
+        close(together, apart, 1e-9, 1e-12)

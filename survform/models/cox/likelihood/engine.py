@@ -28,6 +28,9 @@ Summing over the steps changes only five numbers for each slot:
     A_a = (D / k) sum_j f^a / q      for a = 0, 1
     B_a = (D / k) sum_j f^a / q^2    for a = 0, 1, 2
 
+Since 1 / q = 1 + s f / q, only A_1 and B_2 need summing: A_0 = D + s A_1, B_1 = A_1 + s B_2 and
+B_0 = A_0 + s B_1.
+
 The hazard steps by A_0 / S, of which the tied rows escape A_1 / S. In the information, D xbar xbar'
 becomes B_0 xbar xbar' - B_1 (xbar xfail' + xfail xbar') + B_2 xfail xfail'. Without ties,
 A_0 = B_0 = D and the others vanish. See Therneau and Grambsch (2000), sections 3.1 and 3.3.
@@ -75,6 +78,8 @@ _SAMPLED_ROWS = 2000
 
 _MAX_EXPONENT = 600
 """exp() overflows past 709. This leaves room for weights, covariates and a sum over rows."""
+_NEAR_ZERO = 20
+"""Linear predictors within this of zero, as nearly all are, need no shift."""
 _SAFE_RANGE = 200
 """Linear predictors that span less than this can share one shift in all strata."""
 
@@ -199,7 +204,7 @@ class PartialLikelihood:
     def predictor(self, beta: Array) -> Array:
         """eta, from the centred covariates."""
         x, centre = self._held
-        eta = product(x, beta)
+        eta = product(x, beta) if beta.any() else np.zeros(len(x))  # the null model needs no x
         if centre is not None:
             eta -= centre @ beta
         return eta if self.offset is None else eta + self.offset
@@ -236,34 +241,56 @@ class PartialLikelihood:
 
     def hazards(self, eta: Array, squares: bool = True) -> Hazards:
         """All that depends on eta alone. Without `squares`, the variance factors are not valid."""
-        shift, eta, risk, total = self._risks(eta)
-        loglik, (a0, a1), variance_factors = self.tied_moments(eta, risk, total, squares)
+        shift, eta, risk = self._risks(eta)
+        total, failing = self._risk_sums(risk)
+        loglik, (a0, a1), variance_factors = self.tied_moments(eta, total, failing, squares)
         expected = self.exposure(a0 / total, a1 / total[self.tied])
         expected *= risk
         return Hazards(loglik, shift, risk, expected, total, (a0, a1), variance_factors)
 
-    def _risks(self, eta: Array) -> tuple[Array, Array, Array, Array]:
-        """The shift, eta less the shift, and r and S."""
+    def _risks(self, eta: Array) -> tuple[Array, Array, Array]:
+        """The shift, eta less the shift, and r."""
         shift = self._shift(eta)
-        eta = eta - (shift[0] if len(shift) == 1 else shift[self.sets.row_strata])
+        if shift.any():
+            eta = eta - (shift[0] if len(shift) == 1 else shift[self.sets.row_strata])
         risk = np.exp(eta)
         risk *= self.weights
-        return shift, eta, risk, self.sets.at_risk(risk)
+        return shift, eta, risk
+
+    @property
+    def _crowded(self) -> bool:
+        """Whether the tied events are many, and best summed in the same pass as the risk sets."""
+        return len(self.tied) > 0 and self.sets.crowded
+
+    def _risk_sums(self, risk: Array, x: Array | None = None) -> tuple[Array, Array]:
+        """The sums of r, or of r x, over each risk set, and over each tied slot's events."""
+        if self._crowded:
+            at_risk, events = self.sets.at_risk_and_events(risk, x)
+            return at_risk, events[self.tied]
+        return self.sets.at_risk(risk, x), self._tied_sums(risk, x)
+
+    def _tied_sums(self, risk: Array, x: Array | None = None) -> Array:
+        """The sums of r, or of r x, over each tied slot's events."""
+        if not len(self.tied):
+            return np.empty(0 if x is None else (0, x.shape[1]))
+        rows = self.steps.rows
+        return group_sums(self.steps.codes, len(self.tied), risk[rows], x, rows)
 
     def loglik(self, eta: Array) -> float:
         """The log likelihood of `hazards`, without the cost of the expected events."""
-        _, eta, risk, total = self._risks(eta)
-        return self.tied_moments(eta, risk, total, squares=False)[0]
+        _, eta, risk = self._risks(eta)
+        return self.tied_moments(eta, *self._risk_sums(risk), squares=False)[0]
 
     def hazards_at(self, beta: Array) -> Hazards:
         return self.hazards(self.predictor(beta))
 
     def tied_moments(
-        self, eta: Array, risk: Array, total: Array, squares: bool = True
+        self, eta: Array, total: Array, failing: Array, squares: bool = True
     ) -> tuple[float, tuple[Array, Array], tuple[Array, Array, Array]]:
         """The log likelihood, (A_0, A_1) and, with `squares`, (B_0, B_1, B_2).
 
-        Only the events' `eta` and `risk` are read.
+        `total` is S, and `failing` the risk of each tied slot's events. Only the events' `eta` is
+        read.
         """
         loglik = self.observed @ eta - self.deaths @ np.log(total)  # Breslow's
         a0 = b0 = self.deaths
@@ -278,26 +305,29 @@ class PartialLikelihood:
             return step_weight * np.add.reduceat(values, steps.starts)
 
         f = self.steps.fraction
-        s = group_sums(self.steps.codes, len(steps), risk[self.steps.rows]) / total[self.tied]
-        q = 1 - f * s.repeat(steps.sizes)
+        s = failing / total[self.tied]
+        q = (-s).repeat(steps.sizes)
+        q *= f
+        q += 1
         loglik -= over_steps(np.log(q)).sum()  # each step's total is S q, and not S
 
-        inverse = 1 / q
-        a0 = a0.copy()
-        a0[self.tied] = over_steps(inverse)
-        f_over_q = f * inverse
+        f_over_q = np.divide(f, q, out=q)
         a1 = over_steps(f_over_q)
+        a0 = a0.copy()
+        a0[self.tied] += s * a1
         if squares:
-            b0 = b0.copy()
-            b0[self.tied] = over_steps(inverse * inverse)
-            b1 = over_steps(f_over_q * inverse)
             b2 = over_steps(f_over_q * f_over_q)
+            b1 = a1 + s * b2
+            b0 = a0.copy()
+            b0[self.tied] += s * b1
         return float(loglik), (a0, a1), (b0, b1, b2)
 
     def _shift(self, eta: Array) -> Array:
         """The middle of each stratum's range, but never so low that exp() overflows."""
         size = len(self.sets.strata)
         low, high = eta.min(), eta.max()
+        if low > -_NEAR_ZERO and high < _NEAR_ZERO:
+            return np.zeros(size)
         if size == 1 or high - low < _SAFE_RANGE:
             return np.full(size, max((low + high) / 2, high - _MAX_EXPONENT))
         lows, highs = np.full(size, high), np.full(size, low)
@@ -307,6 +337,10 @@ class PartialLikelihood:
 
     def exposure(self, increments: Array, unexposed: Array) -> Array:
         """Per row, `increments` summed over its slots, less a tied event's `unexposed` part."""
+        if self._crowded:
+            spared = np.zeros(increments.shape)
+            spared[self.tied] = unexposed
+            return self.sets.accumulate_sparing(increments, spared)
         out = self.sets.accumulate(increments)
         if len(self.tied):
             out[self.steps.rows] -= unexposed.take(self.steps.codes, axis=0)
@@ -320,17 +354,13 @@ class PartialLikelihood:
 
     def means(self, hazards: Hazards, x: Array) -> tuple[Array, Array]:
         """xbar for each slot, (m, p), and xfail for each tied slot."""
-        mean = self.sets.at_risk(hazards.risk, x)
+        mean, failing = self._risk_sums(hazards.risk, x)
         mean /= hazards.total[:, None]
-        return mean, self._failing(hazards, x)
+        return mean, failing / hazards.total[self.tied, None]
 
     def _failing(self, hazards: Hazards, x: Array) -> Array:
         """xfail: the tied events' total of r x, over S."""
-        rows = self.steps.rows
-        if not len(rows):
-            return np.empty((0, x.shape[1]))
-        failing = group_sums(self.steps.codes, len(self.tied), hazards.risk[rows], x, rows)
-        return failing / hazards.total[self.tied, None]
+        return self._tied_sums(hazards.risk, x) / hazards.total[self.tied, None]
 
     def event_means(self, hazards: Hazards, mean: Array, failing: Array) -> Array:
         """(m, p): the value of x that is expected of each slot's events.
@@ -367,7 +397,14 @@ class PartialLikelihood:
         if by is not None:
             b0, b1, b2 = b0 * by, b1 * by[tied], b2 * by[tied]
 
-        failing = self._failing(hazards, x)
+        streams: list[Iterator[tuple[slice, Array]]]
+        if self._crowded:
+            at_risk, failing = self._risk_sums(hazards.risk, x)
+            streams = [iter([(slice(0, len(at_risk)), at_risk)])]
+        else:
+            streams = self.sets.at_risk_streams(hazards.risk, x)
+            failing = self._tied_sums(hazards.risk, x)
+        failing /= hazards.total[tied, None]
         if centre is not None:  # xfail of a column of ones is s
             failing -= self._failing(hazards, np.ones((len(x), 1))) * centre
 
@@ -384,7 +421,7 @@ class PartialLikelihood:
                     out += gram(failing[here], b2[here]) - mixed - mixed.T
             return out
 
-        return [partial(products, stream) for stream in self.sets.at_risk_streams(hazards.risk, x)]
+        return [partial(products, stream) for stream in streams]
 
     def weighted_information(self, hazards: Hazards, x: Array, by: Array) -> Array:
         """The information about `x`, with each slot's share multiplied by `by`."""
@@ -405,7 +442,7 @@ class PartialLikelihood:
         """The log likelihood and the score, without the cost of the information."""
         x, centre = self._held
         hazards = self.hazards(self.predictor(beta), squares=False)
-        residual = self.observed - hazards.expected
+        residual = np.subtract(self.observed, hazards.expected, out=hazards.expected)
         parts = parallel.over_rows(lambda rows: residual[rows] @ x[rows], len(x), x.size)
         score = np.add.reduce(parts)
         return hazards.loglik, score if centre is None else score - residual.sum() * centre

@@ -38,9 +38,10 @@ def head_start(engine: PartialLikelihood, size: int) -> Array | None:
         return None
     if few or size < _LEAST_COEFFICIENTS or n * size < LARGE:
         return None
-    units = sets.row_strata if _SMALL_STRATUM * len(sets.strata) > n else np.arange(n)
-    rows = np.flatnonzero(units % _STRIDE == 0)
-    del units  # to lower the peak of memory
+    if _SMALL_STRATUM * len(sets.strata) > n:
+        rows = np.flatnonzero(sets.row_strata % _STRIDE == 0)
+    else:
+        rows = np.arange(0, n, _STRIDE)
     pilot = _pilot(engine.among(rows), size) if engine.observed[rows].any() else None
     if pilot is None:
         return None

@@ -6,6 +6,8 @@ where f = j/k for j = 0, ..., k - 1. Under Breslow's rule, f is always zero.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from survform.numerics import Array
@@ -22,22 +24,32 @@ class TiedSteps:
 
     Attributes
     ----------
-    rows, codes : the tied events, and the place of each one's slot among `slots`
+
     by_slot : the steps' division into `slots`
     fraction : each step's f
     """
 
     def __init__(self, sets: RiskSets, efron: bool) -> None:
         counts = np.bincount(sets.event_slots, minlength=len(sets))
-        is_tied = (counts > 1) & efron
-        self.slots = np.flatnonzero(is_tied)
-        among = is_tied[sets.event_slots]
-        self.rows = sets.event_rows[among]
-        self.codes = (np.cumsum(is_tied) - 1)[sets.event_slots[among]]
+        self._sets = sets
+        self._is_tied = (counts > 1) & efron
+        self.slots = np.flatnonzero(self._is_tied)
         sizes = counts[self.slots]
         self.by_slot = Segments.from_sizes(sizes)
-        place = np.arange(len(self.rows)) - self.by_slot.starts.repeat(sizes)
-        self.fraction = place / sizes.repeat(sizes)
+        self.fraction = np.arange(sizes.sum(), dtype=float)
+        self.fraction -= self.by_slot.starts.astype(float).repeat(sizes)
+        self.fraction /= sizes.astype(float).repeat(sizes)
+
+    @cached_property
+    def rows(self) -> Array:
+        """The tied events."""
+        return self._sets.event_rows[self._is_tied[self._sets.event_slots]]
+
+    @cached_property
+    def codes(self) -> Array:
+        """The place of each tied event's slot among `slots`."""
+        slots = self._sets.event_slots
+        return (np.cumsum(self._is_tied) - 1)[slots[self._is_tied[slots]]]
 
 
 class SortedRows:

@@ -296,7 +296,7 @@ class VaryingLikelihood(PartialLikelihood):
         total, sums = self._at_risk(beta)
         eta = self.x @ beta + self._factors[:, self._offset]
         risk = self.weights * np.exp(eta)
-        loglik, a, b = self.tied_moments(eta, risk, total)
+        loglik, a, b = self.tied_moments(eta, total, self._tied_sums(risk))
         expected = np.empty(0)
         return VaryingHazards(loglik, self._level, risk, expected, total, a, b, beta, sums)
 

@@ -1,0 +1,139 @@
+"""For each item of a long sequence, the weight of the inversions that it is in, in O(n log n).
+
+An inversion is a pair of places i < j whose keys fall. It weighs ``earlier[i] * later[j]``.
+
+The keys are whole numbers, and are read a digit at a time from the top, as in a radix sort. An
+inversion is counted at the first digit in which its two keys differ. By then the items have been
+sorted into *groups* that agree on the higher digits, each in its original order. To count one
+digit's inversions, the places are cut into short blocks:
+
+1. pairs in one block are compared one by one;
+2. other pairs are counted from a table of the weight that has each digit in each block.
+
+So the work grows with the number of digits. The whole days of a ten-year study need only two.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from survform.numerics import Array
+from survform.numerics.linalg import row_blocks
+
+# A longer block has more pairs to compare, but allows a wider digit for a table of the same size.
+_BLOCK = 16
+_BLOCK_OF_COUNTS = 64
+"""One-byte weights are so quick to add that longer blocks pay. A sum of 63 pairs still fits."""
+_LONG = 20_000
+"""In a shorter sequence the time goes to the calls to NumPy, of which short blocks take fewer."""
+_CACHED_BYTES = 1 << 18
+"""The blocks are compared a batch at a time, so that they stay in the processor's cache."""
+
+
+def inversions_by_item(key: Array, earlier: Array, later: Array) -> Array:
+    """Per item, the total weight of its inversions, whether it is the earlier or the later one.
+
+    `key` has whole numbers from 0. The weights are both floats, or both int8 and -1, 0 or 1.
+    """
+    n = len(key)
+    block = _BLOCK_OF_COUNTS if earlier.dtype == np.int8 and n >= _LONG else _BLOCK
+    n_keys = int(key.max()) + 1
+    n_digits = max(math.ceil(math.log(n_keys, block)), 1)
+    base = math.ceil(n_keys ** (1 / n_digits))
+    base += base**n_digits < n_keys  # in case the root was rounded down
+
+    # Fill out the last block with items of no weight.
+    key = key.astype(np.min_scalar_type(n_keys), copy=False)
+    key, earlier, later = (
+        np.concatenate([column, np.zeros(-n % block, column.dtype)])
+        for column in (key, earlier, later)
+    )
+    return _from_digit(key, earlier, later, base ** (n_digits - 1), base, block)[:n]
+
+
+def _from_digit(
+    key: Array, earlier: Array, later: Array, unit: int, base: int, block: int
+) -> Array:
+    """The inversions whose keys first differ at the digit that is worth `unit`, or at a lower one.
+
+    The items are in order of the higher digits.
+    """
+    prefix = key // unit  # this digit and the higher ones
+    prefix = prefix.astype(np.min_scalar_type(max(int(prefix.max()), base)), copy=False)
+    totals = _between_blocks(prefix, earlier, later, base, block)
+    totals += _within_blocks(prefix, earlier, later, block)
+    if unit > 1:
+        order = prefix.argsort(kind="stable")
+        key, earlier, later = key.take(order), earlier.take(order), later.take(order)
+        np.add.at(totals, order, _from_digit(key, earlier, later, unit // base, base, block))
+    return totals
+
+
+def _within_blocks(prefix: Array, earlier: Array, later: Array, block: int) -> Array:
+    """Per item, the weight of its pairs in its own block whose `prefix` falls."""
+    totals = np.empty_like(earlier)
+    step = _CACHED_BYTES // earlier.itemsize
+    for start in range(0, len(prefix), step):
+        batch = slice(start, start + step)
+        # With a column for each block, one operation makes the same comparison in all of them.
+        key, first, second = (
+            column[batch].reshape(-1, block).T.copy() for column in (prefix, earlier, later)
+        )
+        sums = np.zeros_like(first)
+        for gap in range(1, block):
+            falls = key[:-gap] > key[gap:]
+            pairs = falls.view(np.int8) * first[:-gap]
+            pairs *= second[gap:]
+            sums[:-gap] += pairs
+            sums[gap:] += pairs
+        totals[batch].reshape(-1, block)[:] = sums.T
+    return totals
+
+
+def _between_blocks(prefix: Array, earlier: Array, later: Array, base: int, block: int) -> Array:
+    """Per item, the weight of its pairs with its group's other blocks whose last digit falls."""
+    group = prefix // base
+    digit = prefix - group * base
+    n_blocks, n_groups = len(prefix) // block, int(group[-1]) + 1
+    # The table has a row for each digit, and a column for each block's part of each group. Both the
+    # block and the group rise along the sequence, so their sum gives each part its own column.
+    n_columns = n_blocks + n_groups
+    groups = np.arange(n_groups, dtype=group.dtype)
+    widths = np.diff(group.searchsorted(groups) // block + groups, append=n_columns)
+    cell = np.multiply(digit, n_columns, dtype=np.intp)
+    cell += group
+    cell.reshape(n_blocks, block)[:] += np.arange(n_blocks)[:, None]
+
+    totals = _before_and_larger(cell, earlier, base, widths)
+    totals *= later
+    # Turning the table round makes "after and smaller" into "before and larger".
+    np.subtract(base * n_columns - 1, cell, out=cell)
+    after = _before_and_larger(cell, later, base, widths[::-1])
+    after *= earlier
+    totals += after
+    return totals
+
+
+def _before_and_larger(cell: Array, weights: Array, base: int, widths: Array) -> Array:
+    """Per item, the weight that has a larger digit and is in an earlier column of its group.
+
+    `cell` is its place in a table of `base` rows, in which the groups have `widths` columns each.
+    """
+    starts = np.cumsum(widths) - widths
+    n_columns = int(widths.sum())
+    dtype = np.promote_types(weights.dtype, np.int32)
+    # Each weight is entered one column on, and each total read one row down. Running sums then
+    # leave out an item's own column and digit. A spare last row, of zeros, makes room for that.
+    flat = np.zeros((base + 1) * n_columns, dtype)
+    table = flat.reshape(base + 1, n_columns)
+    for rows in row_blocks(len(cell), 1):
+        np.add.at(flat[1:], cell[rows], weights[rows].astype(dtype, copy=False))
+    table[:, starts] = 0  # these were moved on from the last column of another group
+    for digit in reversed(range(1, base)):
+        table[digit] += table[digit + 1]
+    # Taking each group's total off the next group's first column starts the running sum afresh.
+    table[:, starts[1:]] -= np.add.reduceat(table, starts, axis=1, dtype=dtype)[:, :-1]
+    np.cumsum(table, axis=1, out=table)
+    return flat[n_columns:].take(cell)

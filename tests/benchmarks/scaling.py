@@ -60,6 +60,7 @@ class Study:
     excess = cached_property(lambda s: s("survreg", RIGHT, X, **population()))
     weibull = cached_property(lambda s: s("survreg", RIGHT, X))
     states = cached_property(lambda s: s("coxph", STATES, X))
+    illness = cached_property(lambda s: illness_and_death(s.data))
     gray = cached_property(lambda s: s("crr", CAUSES, X))
     varying = cached_property(lambda s: s("coxph", RIGHT, SMOOTH))
     additive = cached_property(lambda s: s("aareg", RIGHT, X))
@@ -84,6 +85,16 @@ def tool(fit, use):
 
 def log_time(x, t):
     return x * np.log(t)
+
+
+def illness_and_death(data):
+    """A Cox model in which those who fall ill, by the first cause, go on to die or be censored."""
+    ill = data["cause"] == 1
+    after = np.random.default_rng(0).exponential(300, len(data)) + 1
+    dead = (data["cause"] == 2) | (ill & (data["id"] % 3 > 0))
+    data = data.assign(end=data["t"] + ill * after, dead=dead)
+    rows = sf.illness_death("Surv(t, cause == 1)", "Surv(end, dead)", data.drop(columns="id"))
+    return sf.coxph(f"Surv(tstart, tstop, state) ~ {X}", rows, id="id")
 
 
 def standardised(fit, data):
@@ -316,7 +327,12 @@ JOBS = {
         "assess at a landmark, with Uno's C": tool("cox", at_landmark),
         "validate, 5 resamples": tool("cox", lambda f, d: sf.validate(f, 365, n_boot=5, seed=0)),
     },
-    200_000: {"adjusted_curves, states": tool("states", standardised)},
+    200_000: {
+        "adjusted_curves, states": tool("states", standardised),
+        "adjusted_curves, illness-death": tool(
+            "illness", lambda f, d: f.adjusted_curves("arm", d).at(TIMES)
+        ),
+    },
     20_000: {
         "coxph, any other tt": verb("coxph", RIGHT, f"{X} + tt(x0)", tt=log_time),
         "predict, states": tool(

@@ -181,7 +181,9 @@ class _Chain(MICEData):
             logit = Logit(known, codes.astype(np.intp), size)
             precision = np.full((size - 1) * known.shape[1], PRIOR_PRECISION)
             posterior = Posterior(logit.evaluate, precision)
-            params = posterior.normal_draw(posterior.mode(np.zeros(len(precision))), self.rng)
+            mode = posterior.mode(np.zeros(len(precision)))
+            # The other root would change the draws that a seed gave in version 0.1.0.
+            params = posterior.normal_draw(mode, self.rng, stable=False)
             logs = Logit(unknown, codes[:0], size).log_chances(params)
             drawn = np.argmax(logs + self.rng.gumbel(size=logs.shape), axis=1)
             updated = self.data[vname].to_numpy(copy=True)

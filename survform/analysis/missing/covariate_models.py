@@ -113,7 +113,7 @@ class CovariateModel:
         # With no residual left to measure it by, the spread is that of the standardised column.
         spread = np.sqrt(residuals @ residuals / rng.chisquare(df)) if df > 0 else 1.0
         spread = max(spread, _LEAST_SPREAD)
-        root = variance_root(unscaled)
+        root = variance_root(unscaled, stable=True)  # which rounding error cannot rotate
         coefficients = estimate + spread * root @ rng.standard_normal(root.shape[1])
         midpoints = (self.scores[1:] + self.scores[:-1]) / 2
         return NormalProposal(wanted @ coefficients, spread, np.r_[-np.inf, midpoints, np.inf])

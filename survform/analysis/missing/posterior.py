@@ -31,9 +31,12 @@ class Posterior:
     def mode(self, start: Array) -> Optimum:
         return maximize(self.evaluate, start)
 
-    def normal_draw(self, mode: Optimum, rng: np.random.Generator) -> Array:
-        """A draw from the normal approximation at the `mode`."""
-        root = variance_root(inverse(mode.at.information))
+    def normal_draw(self, mode: Optimum, rng: np.random.Generator, stable: bool = True) -> Array:
+        """A draw from the normal approximation at the `mode`.
+
+        A seed gives the same `stable` draw whatever the rounding error of the information.
+        """
+        root = variance_root(inverse(mode.at.information), stable)
         return mode.params + root @ rng.standard_normal(root.shape[1])
 
     def plausible_draw(self, mode: Optimum, rng: np.random.Generator) -> Array:

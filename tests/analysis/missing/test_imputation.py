@@ -139,3 +139,18 @@ def test_split_follow_up_warns_in_any_order():
 def test_bad_requests_are_refused(right, method, error):
     with pytest.raises(error):
         sf.impute(Y + right, LUNG, 1, method=method)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_seed_gives_the_same_draws_whatever_the_rounding_error(seed):
+    rng = np.random.default_rng(seed)
+    stop = np.ceil(20 * rng.exponential(size=90))
+    data = pd.DataFrame({"start": stop * rng.random(90) / 2, "stop": stop})
+    data = data.assign(d=rng.random(90) < 0.7, b=rng.integers(0, 2, 90))
+    x = np.where(rng.random(90) < 0.8, rng.normal(size=90), np.nan)
+
+    def draws(x):
+        completed = sf.impute("Surv(start, stop, d) ~ x + b", data.assign(x=x), m=3, seed=0)
+        return np.array([each["x"] for each in completed])
+
+    np.testing.assert_allclose(draws(np.nextafter(x, np.inf)), draws(x), atol=1e-6)

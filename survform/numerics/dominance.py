@@ -1,6 +1,10 @@
 """For each item of a long sequence, the weight of the inversions that it is in, in O(n log n).
 
-An inversion is a pair of places i < j whose keys fall. It weighs ``earlier[i] * later[j]``.
+An inversion is a pair of places i < j whose keys fall, so that one item *dominates* the other in
+both orders. It weighs ``earlier[i] * later[j]``. The keys 2, 0, 3, 1 have the inversions (2, 0),
+(2, 1) and (3, 1), so with unit weights their items are in 2, 1, 1 and 2 of them. For the C-index,
+the items are patients in order of risk, the keys number their times, and an inversion is a
+concordant pair.
 
 The keys are whole numbers, and are read a digit at a time from the top, as in a radix sort. An
 inversion is counted at the first digit in which its two keys differ. By then the items have been
@@ -10,7 +14,8 @@ digit's inversions, the places are cut into short blocks:
 1. pairs in one block are compared one by one;
 2. other pairs are counted from a table of the weight that has each digit in each block.
 
-So the work grows with the number of digits. The whole days of a ten-year study need only two.
+So the work grows with the number of digits. Their base is at most the length of a block. The 3,650
+days of a ten-year study need three digits, or two in a long sequence without weights.
 """
 
 from __future__ import annotations
@@ -25,7 +30,8 @@ from survform.numerics.linalg import row_blocks
 # A longer block has more pairs to compare, but allows a wider digit for a table of the same size.
 _BLOCK = 16
 _BLOCK_OF_COUNTS = 64
-"""One-byte weights are so quick to add that longer blocks pay. A sum of 63 pairs still fits."""
+"""One-byte weights are so quick to add that longer blocks pay. An item then has at most 63 pairs in
+its block, so their sum still fits in one byte."""
 _LONG = 20_000
 """In a shorter sequence the time goes to the calls to NumPy, of which short blocks take fewer."""
 _CACHED_BYTES = 1 << 18
@@ -78,14 +84,14 @@ def _within_blocks(prefix: Array, earlier: Array, later: Array, block: int) -> A
     for start in range(0, len(prefix), step):
         batch = slice(start, start + step)
         # With a column for each block, one operation makes the same comparison in all of them.
-        key, first, second = (
+        prefixes, as_earlier, as_later = (
             column[batch].reshape(-1, block).T.copy() for column in (prefix, earlier, later)
         )
-        sums = np.zeros_like(first)
+        sums = np.zeros_like(as_earlier)
         for gap in range(1, block):
-            falls = key[:-gap] > key[gap:]
-            pairs = falls.view(np.int8) * first[:-gap]
-            pairs *= second[gap:]
+            falls = prefixes[:-gap] > prefixes[gap:]
+            pairs = falls.view(np.int8) * as_earlier[:-gap]
+            pairs *= as_later[gap:]
             sums[:-gap] += pairs
             sums[gap:] += pairs
         totals[batch].reshape(-1, block)[:] = sums.T
@@ -93,7 +99,7 @@ def _within_blocks(prefix: Array, earlier: Array, later: Array, block: int) -> A
 
 
 def _between_blocks(prefix: Array, earlier: Array, later: Array, base: int, block: int) -> Array:
-    """Per item, the weight of its pairs with its group's other blocks whose last digit falls."""
+    """Per item, the weight of its inversions at this digit with its group's other blocks."""
     group = prefix // base
     digit = prefix - group * base
     n_blocks, n_groups = len(prefix) // block, int(group[-1]) + 1
@@ -124,16 +130,15 @@ def _before_and_larger(cell: Array, weights: Array, base: int, widths: Array) ->
     starts = np.cumsum(widths) - widths
     n_columns = int(widths.sum())
     dtype = np.promote_types(weights.dtype, np.int32)
-    # Each weight is entered one column on, and each total read one row down. Running sums then
-    # leave out an item's own column and digit. A spare last row, of zeros, makes room for that.
+    # A weight is stored at (digit, column + 1), and a total read at (digit + 1, column). Running
+    # sums then cover strictly larger digits and strictly earlier columns. The last row is spare.
     flat = np.zeros((base + 1) * n_columns, dtype)
-    table = flat.reshape(base + 1, n_columns)
-    for rows in row_blocks(len(cell), 1):
-        np.add.at(flat[1:], cell[rows], weights[rows].astype(dtype, copy=False))
-    table[:, starts] = 0  # these were moved on from the last column of another group
-    for digit in reversed(range(1, base)):
-        table[digit] += table[digit + 1]
-    # Taking each group's total off the next group's first column starts the running sum afresh.
-    table[:, starts[1:]] -= np.add.reduceat(table, starts, axis=1, dtype=dtype)[:, :-1]
-    np.cumsum(table, axis=1, out=table)
-    return flat[n_columns:].take(cell)
+    table, one_column_on, one_digit_up = flat.reshape(-1, n_columns), flat[1:], flat[n_columns:]
+    for items in row_blocks(len(cell), 1):
+        np.add.at(one_column_on, cell[items], weights[items].astype(dtype, copy=False))
+    this_or_larger = np.zeros(n_columns, dtype)
+    for row in table[base - 1 : 0 : -1]:
+        this_or_larger += row
+        np.add.accumulate(this_or_larger, out=row)
+        row -= row[starts].repeat(widths)  # each group starts afresh
+    return one_digit_up.take(cell)

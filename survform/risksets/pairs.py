@@ -100,8 +100,10 @@ def _by_score(risk: Array, strata: Array | None) -> tuple[Array, Array]:
     order = stratified_order(risk, strata)
     scores = risk.take(order).astype(float, copy=False)
     # A score near zero is a difference of larger terms, so it has the rounding error of a typical
-    # score. A thousand of them are enough to find that.
-    sample = np.unique(scores[:: len(scores) // 999 + 1])
+    # score. A thousand of the distinct ones are enough to find that.
+    fresh = np.append(True, scores[1:] != scores[:-1])
+    distinct = scores if fresh.all() else scores.compress(fresh)
+    sample = distinct[:: len(distinct) // 999 + 1]
     sample = sample[np.isfinite(sample)]
     typical = np.median(np.abs(sample)) if len(sample) else 0.0
     slack = np.abs(scores[1:])
@@ -124,14 +126,14 @@ def _ranks(order: Array, apart: Array) -> Array:
 def _partners(sets: RiskSets, leading: Array, weights: Array) -> Array:
     """Per row, the weight of all the pairs that it is in."""
     # A row follows each event at which it is at risk, except those at the time of its own event.
-    failing = sets.events(leading)
-    out = sets.accumulate_sparing(failing, failing)
+    lead_by_slot = sets.events(leading)
+    out = sets.accumulate_sparing(lead_by_slot, spared=lead_by_slot)
     out *= weights
     # An event leads each row that is at risk then and does not fail. Its slot is `last` - 1.
     at_risk, events = sets.at_risk_and_events(weights)
-    led = np.append(0.0, at_risk - events).take(sets.last)
-    led *= leading
-    out += led
+    as_lead = np.append(0.0, at_risk - events).take(sets.last)
+    as_lead *= leading
+    out += as_lead
     return out
 
 
@@ -140,16 +142,17 @@ def _concordant_partners(
 ) -> Array:
     """Per row, the weight of the concordant pairs that it is in.
 
-    Give each row as its key the first slot that it does not survive. It follows the events with
-    smaller keys. In `order` of score, a concordant pair is thus an inversion: the follower stands
-    earlier, and has the larger key. The keys rise with the strata, so no pair spans two.
+    An event's key is its own slot, and a censored row's is one past its last slot at risk. So a row
+    follows the events with smaller keys. In `order` of score, a concordant pair is thus an
+    inversion: the follower stands earlier, and has the larger key. The keys rise with the strata,
+    so rows of different strata never make an inversion.
     """
     n = len(order)
     key = sets.last.astype(np.min_scalar_type(len(sets)))
     key -= event
     # Without weights, the counts are small whole numbers, which are quicker to add.
-    whole = (weights == 1).all() and (leading == event).all() and n < 2**29
-    lead, follow = (event.view(np.int8), np.ones(n, np.int8)) if whole else (leading, weights)
+    unweighted = (weights == 1).all() and (leading == event).all() and n < 2**29
+    lead, follow = (event.view(np.int8), np.ones(n, np.int8)) if unweighted else (leading, weights)
     if sets.late_entry or not apart.all():
         rank = _ranks(order, apart)
         if sets.late_entry:
@@ -160,7 +163,9 @@ def _concordant_partners(
             follow = np.concatenate([follow, -follow])
         order = order_of(rank * (len(sets) + 1) + key)  # so tied scores make no inversions
         del rank
-    in_order = inversions_by_item(key.take(order), follow.take(order), lead.take(order))
+    in_order = inversions_by_item(
+        key.take(order), earlier=follow.take(order), later=lead.take(order)
+    )
     out = np.empty_like(in_order)
     out[order] = in_order
     return out[:n] + out[n:] if sets.late_entry else out

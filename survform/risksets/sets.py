@@ -162,9 +162,9 @@ class RiskSets:
 
     @property
     def crowded(self) -> bool:
-        """Whether `at_risk_and_events` and `accumulate_sparing` take only one pass over the rows.
+        """Whether many rows share each slot, as with whole days, and there is no late entry.
 
-        They do if many rows share few times, as whole days do, and there is no late entry.
+        Then `at_risk_and_events` and `accumulate_sparing` each take only one pass over the rows.
         """
         return self.plain and not self.late_entry and len(self.last) >= _CROWDED * len(self)
 
@@ -177,7 +177,7 @@ class RiskSets:
         return self.strata.accumulate(np.add, censored + events, reverse=True), events
 
     def accumulate_sparing(self, increments: Array, spared: Array) -> Array:
-        """`accumulate`, less what each slot's own events are `spared` of its increment."""
+        """`accumulate`, but a row that fails at slot j gets ``increments[j] - spared[j]`` there."""
         if not self.crowded:
             sums = self.accumulate(increments)
             sums[self.event_rows] -= spared.take(self.event_slots, axis=0)
@@ -188,7 +188,7 @@ class RiskSets:
 
     @cached_property
     def _outcome_bins(self) -> Array:
-        """Each of `exit_bins` split in two: 2 b for the censored, and 2 b + 1 for the events."""
+        """`exit_bins`, split in two: slot j's censored rows are in 2j + 2, its events in 2j + 3."""
         bins = 2 * self.exit_bins
         np.add.at(bins, self.event_rows, 1)
         return bins
@@ -302,7 +302,10 @@ class RiskSets:
 
     @cached_property
     def exit_bins(self) -> Array:
-        """One more than the slot after which each row leaves the sums. Bin 0 counts nowhere."""
+        """One more than the slot after which each row leaves the sums. Bin 0 counts nowhere.
+
+        It is often the array `last` itself, and not a copy.
+        """
         if len(self.strata) == 1:
             return self.last
         ever_at_risk = self.last > self.first

@@ -80,3 +80,20 @@ def test_infinite_scores_are_tied_only_with_each_other():
     risk = np.array([np.inf, np.inf, 1.0, -np.inf, -np.inf])
     counts = count_pairs(RiskSets(np.arange(5.0), np.ones(5, bool)), risk, np.ones(5))
     assert (counts.concordant, counts.tied_risk, counts.discordant) == (8, 2, 0)
+
+
+def test_a_constant_score_has_no_concordant_pair_whatever_the_weights():
+    rng = np.random.default_rng(0)
+    n = 5000
+    sets = RiskSets(rng.integers(1, 1000, n).astype(float), rng.random(n) < 0.5)
+    assert count_pairs(sets, np.ones(n), np.exp(5 * rng.normal(size=n))).concordant == 0
+
+
+def test_rounding_error_is_a_tie_even_if_nearly_all_scores_are_zero():
+    n = 20_000
+    exact = np.zeros(n)
+    exact[20:40] = np.arange(1, 21)
+    rounded = np.where(np.arange(n) < 20, 0.1 + 0.2 - 0.3, exact)
+    sets = RiskSets(np.arange(float(n)), np.ones(n, bool))
+    # The 20 positive scores lead all later zeros, and no other pair is concordant.
+    assert count_pairs(sets, rounded, np.ones(n)).concordant == 20 * (n - 40)

@@ -242,8 +242,8 @@ class PartialLikelihood:
     def hazards(self, eta: Array, squares: bool = True) -> Hazards:
         """All that depends on eta alone. Without `squares`, the variance factors are not valid."""
         shift, eta, risk = self._risks(eta)
-        total, failing = self._risk_sums(risk)
-        loglik, (a0, a1), variance_factors = self.tied_moments(eta, total, failing, squares)
+        total, tied_risk = self._risk_sums(risk)
+        loglik, (a0, a1), variance_factors = self.tied_moments(eta, total, tied_risk, squares)
         expected = self.exposure(a0 / total, a1 / total[self.tied])
         expected *= risk
         return Hazards(loglik, shift, risk, expected, total, (a0, a1), variance_factors)
@@ -259,7 +259,7 @@ class PartialLikelihood:
 
     @property
     def _crowded(self) -> bool:
-        """Whether the tied events are many, and best summed in the same pass as the risk sets."""
+        """Whether there are tied events, and they can be summed in one pass with the risk sets."""
         return len(self.tied) > 0 and self.sets.crowded
 
     def _risk_sums(self, risk: Array, x: Array | None = None) -> tuple[Array, Array]:
@@ -285,12 +285,12 @@ class PartialLikelihood:
         return self.hazards(self.predictor(beta))
 
     def tied_moments(
-        self, eta: Array, total: Array, failing: Array, squares: bool = True
+        self, eta: Array, total: Array, tied_risk: Array, squares: bool = True
     ) -> tuple[float, tuple[Array, Array], tuple[Array, Array, Array]]:
         """The log likelihood, (A_0, A_1) and, with `squares`, (B_0, B_1, B_2).
 
-        `total` is S, and `failing` the risk of each tied slot's events. Only the events' `eta` is
-        read.
+        `total` is S, and `tied_risk` the sum of r over each tied slot's events. Only the events'
+        `eta` is read.
         """
         loglik = self.observed @ eta - self.deaths @ np.log(total)  # Breslow's
         a0 = b0 = self.deaths
@@ -305,7 +305,7 @@ class PartialLikelihood:
             return step_weight * np.add.reduceat(values, steps.starts)
 
         f = self.steps.fraction
-        s = failing / total[self.tied]
+        s = tied_risk / total[self.tied]
         q = (-s).repeat(steps.sizes)
         q *= f
         q += 1
@@ -323,7 +323,10 @@ class PartialLikelihood:
         return float(loglik), (a0, a1), (b0, b1, b2)
 
     def _shift(self, eta: Array) -> Array:
-        """The middle of each stratum's range, but never so low that exp() overflows."""
+        """Zero if every eta is near zero.
+
+        Otherwise it is the middle of each stratum's range, but never so low that exp() overflows.
+        """
         size = len(self.sets.strata)
         low, high = eta.min(), eta.max()
         if low > -_NEAR_ZERO and high < _NEAR_ZERO:
@@ -354,9 +357,9 @@ class PartialLikelihood:
 
     def means(self, hazards: Hazards, x: Array) -> tuple[Array, Array]:
         """xbar for each slot, (m, p), and xfail for each tied slot."""
-        mean, failing = self._risk_sums(hazards.risk, x)
+        mean, tied_sums = self._risk_sums(hazards.risk, x)
         mean /= hazards.total[:, None]
-        return mean, failing / hazards.total[self.tied, None]
+        return mean, tied_sums / hazards.total[self.tied, None]
 
     def _failing(self, hazards: Hazards, x: Array) -> Array:
         """xfail: the tied events' total of r x, over S."""
@@ -399,12 +402,12 @@ class PartialLikelihood:
 
         streams: list[Iterator[tuple[slice, Array]]]
         if self._crowded:
-            at_risk, failing = self._risk_sums(hazards.risk, x)
+            at_risk, tied_sums = self._risk_sums(hazards.risk, x)
             streams = [iter([(slice(0, len(at_risk)), at_risk)])]
         else:
             streams = self.sets.at_risk_streams(hazards.risk, x)
-            failing = self._tied_sums(hazards.risk, x)
-        failing /= hazards.total[tied, None]
+            tied_sums = self._tied_sums(hazards.risk, x)
+        failing = tied_sums / hazards.total[tied, None]  # xfail
         if centre is not None:  # xfail of a column of ones is s
             failing -= self._failing(hazards, np.ones((len(x), 1))) * centre
 

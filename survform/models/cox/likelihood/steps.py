@@ -24,7 +24,6 @@ class TiedSteps:
 
     Attributes
     ----------
-
     by_slot : the steps' division into `slots`
     fraction : each step's f
     """

@@ -111,11 +111,12 @@ class TiedLikelihood(PartialLikelihood):
         return self.slots.searchsorted(self.sets.first), self.slots.searchsorted(self.sets.last)
 
     def _survivors(self) -> RiskSets:
-        """The risk sets less their own events."""
+        """The risk sets less their own events, of which they then have none."""
         sets = copy.copy(self.sets)
-        for name in ("exit_bins", "_entry_bins"):  # cached from the ranges that now change
+        for name in ("exit_bins", "_entry_bins", "_outcome_bins"):  # cached from what now changes
             vars(sets).pop(name, None)
         sets.last = sets.last - (self.observed > 0)
+        sets.event_rows = sets.event_slots = np.empty(0, np.intp)
         return sets
 
 

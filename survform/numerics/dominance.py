@@ -56,25 +56,24 @@ def inversions_by_item(key: Array, earlier: Array, later: Array) -> Array:
         np.concatenate([column, np.zeros(-n % block, column.dtype)])
         for column in (key, earlier, later)
     )
-    return _from_digit(key, earlier, later, base ** (n_digits - 1), base, block)[:n]
-
-
-def _from_digit(
-    key: Array, earlier: Array, later: Array, unit: int, base: int, block: int
-) -> Array:
-    """The inversions whose keys first differ at the digit that is worth `unit`, or at a lower one.
-
-    The items are in order of the higher digits.
-    """
-    prefix = key // unit  # this digit and the higher ones
-    prefix = prefix.astype(np.min_scalar_type(max(int(prefix.max()), base)), copy=False)
-    totals = _between_blocks(prefix, earlier, later, base, block)
-    totals += _within_blocks(prefix, earlier, later, block)
-    if unit > 1:
-        order = prefix.argsort(kind="stable")
-        key, earlier, later = key.take(order), earlier.take(order), later.take(order)
-        np.add.at(totals, order, _from_digit(key, earlier, later, unit // base, base, block))
-    return totals
+    totals = np.zeros(len(key), np.promote_types(earlier.dtype, np.int32))
+    item = None  # which item is at each place, once they have been sorted
+    for digits_below in reversed(range(n_digits)):
+        prefix = key // base**digits_below  # this digit and the higher ones
+        prefix = prefix.astype(np.min_scalar_type(max(int(prefix.max()), base)), copy=False)
+        counted = _between_blocks(prefix, earlier, later, base, block)
+        counted += _within_blocks(prefix, earlier, later, block)
+        if item is None:
+            totals += counted
+        else:
+            np.add.at(totals, item, counted)
+        del counted
+        if digits_below:  # sort into the groups of the next digit
+            order = prefix.argsort(kind="stable")
+            key, earlier, later = key.take(order), earlier.take(order), later.take(order)
+            item = order if item is None else item.take(order)
+            del order
+    return totals[:n]
 
 
 def _within_blocks(prefix: Array, earlier: Array, later: Array, block: int) -> Array:

@@ -60,16 +60,21 @@ def count_pairs(
     event[sets.event_rows] = True
     order, apart = _by_score(risk, sets.row_strata if len(sets.strata) > 1 else None)
     del risk  # on a million rows, each vector shows in the summary's peak of memory
-    leading = weights * event
-    if slot_weights is not None:
-        leading[sets.event_rows] *= slot_weights[sets.event_slots]
+    unweighted = (weights == 1).all() and (slot_weights is None or (slot_weights == 1).all())
+    if unweighted and len(event) < 2**29:  # the counts fit in 32 bits, and are quicker to add
+        leading, weights = event.view(np.int8), np.ones(len(event), np.int8)
+    else:
+        weights = weights.astype(float, copy=False)
+        leading = weights * event
+        if slot_weights is not None:
+            leading[sets.event_rows] *= slot_weights[sets.event_slots]
     tied = np.zeros(1)  # broadcasts, if no scores are tied
     if not apart.all():
         tied = _tied_partners(sets, event, _ranks(order, apart), leading, weights)
     concordant = _concordant_partners(sets, event, order, apart, leading, weights)
     del order
     total = _partners(sets, leading, weights)
-    return PairCounts.of(total, concordant, tied, weights.max() * leading.max())
+    return PairCounts.of(total, concordant, tied, float(weights.max() * leading.max()))
 
 
 def _tied_partners(
@@ -138,9 +143,9 @@ def _partners(sets: RiskSets, leading: Array, weights: Array) -> Array:
 
 
 def _concordant_partners(
-    sets: RiskSets, event: Array, order: Array, apart: Array, leading: Array, weights: Array
+    sets: RiskSets, event: Array, order: Array, apart: Array, lead: Array, follow: Array
 ) -> Array:
-    """Per row, the weight of the concordant pairs that it is in.
+    """Per row, the weight of its concordant pairs, given each row's as `lead` and as follower.
 
     An event's key is its own slot, and a censored row's is one past its last slot at risk. So a row
     follows the events with smaller keys. In `order` of score, a concordant pair is thus an
@@ -150,9 +155,6 @@ def _concordant_partners(
     n = len(order)
     key = sets.last.astype(np.min_scalar_type(len(sets)))
     key -= event
-    # Without weights, the counts are small whole numbers, which are quicker to add.
-    unweighted = (weights == 1).all() and (leading == event).all() and n < 2**29
-    lead, follow = (event.view(np.int8), np.ones(n, np.int8)) if unweighted else (leading, weights)
     if sets.late_entry or not apart.all():
         rank = _ranks(order, apart)
         if sets.late_entry:

@@ -654,7 +654,7 @@ class PooledResults(Pooled, RegressionResults):
                 for column in table.columns[-3:]:
                     table[column] = table[column].map(format_number).where(has_ratio, "")
         pooled = self.summary_frame(alpha)
-        table = table.assign(df=pooled["df"].round(1), fmi=pooled["fmi"].round(2))
+        table = table.assign(df=pooled["df"], fmi=pooled["fmi"])
         # A fit leaves out the coefficients of a penalised spline.
         return table[table.index.isin(self.fits[0]._coefficient_table(alpha).index)]
 
